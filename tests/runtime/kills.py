@@ -13,6 +13,7 @@ import psutil
 from jobs import is_alive, mpirun, result_bytes, save_blobs, started, succeed, wait_for
 
 WAYS = ("SIGKILL to one rank", "SIGTERM to the launcher", "Ctrl-C")
+RESULT_FILES = {"centers.npy", "distances.npy", "labels.npy", "report.json", "sizes.npy"}
 # The command itself, but with a checkpoint at every chance, so that a small input meets many.
 EAGER = [
     sys.executable,
@@ -34,6 +35,11 @@ class Trials:
         self.seconds = time.monotonic() - began
         self.whole = result_bytes(folder / "whole")
         assert self.whole != result_bytes(self.earlier)
+
+    def assert_finished(self, out):
+        """The folder holds the unbroken fit's result, and nothing that a stopped job left."""
+        assert result_bytes(out) == self.whole
+        assert set(os.listdir(out)) == RESULT_FILES
 
     def stop_and_resume(self, out, seed):
         """The seconds that the job took to end, and whether it left a checkpoint; None if it was done."""
@@ -67,12 +73,5 @@ class Trials:
         assert finished or job.returncode != 0
         saved = (out / ".checkpoint" / "manifest.json").exists()
         succeed([*mpirun(int(rng.integers(1, 4))), *EAGER, *self.fit, "-o", out, "--resume"])
-        assert result_bytes(out) == self.whole
-        assert sorted(os.listdir(out)) == [
-            "centers.npy",
-            "distances.npy",
-            "labels.npy",
-            "report.json",
-            "sizes.npy",
-        ]
+        self.assert_finished(out)
         return None if finished else (seconds, saved)

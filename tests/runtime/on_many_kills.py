@@ -1,6 +1,5 @@
 """Fifty killed jobs, and a disk that really fills up (which needs root): `make test-kills`."""
 
-import os
 import shutil
 
 import pytest
@@ -39,13 +38,6 @@ def test_a_full_disk_gives_one_message_and_loses_nothing(trials, tmp_path, comma
         assert result_bytes(out) == result_bytes(trials.earlier)
         succeed(["mount", "-o", "remount,size=8m", tmp_path])
         succeed([*command, *trials.fit, "-o", out, "--resume"])
-        assert result_bytes(out) == trials.whole
-        assert sorted(os.listdir(out)) == [
-            "centers.npy",
-            "distances.npy",
-            "labels.npy",
-            "report.json",
-            "sizes.npy",
-        ]
+        trials.assert_finished(out)
     finally:
         succeed(["umount", tmp_path])
