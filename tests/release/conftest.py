@@ -1,5 +1,10 @@
 import pytest
-from released import write_inputs
+from released import RELEASES, write_inputs
+
+
+@pytest.fixture(params=RELEASES, ids=str)
+def release(request):
+    return request.param
 
 
 @pytest.fixture

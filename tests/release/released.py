@@ -1,46 +1,94 @@
-"""What `write_stored.py` and the tests share: the inputs, the commands, and a description of the surface.
+"""What `write_stored.py` and the tests share: the releases, their inputs, and a description of the surface.
 
 The inputs come from `RandomState`, whose stream NumPy has frozen, so they need not be stored.
 """
 
 import inspect
 import io
+import json
 import re
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import collectives
 import spmd_kmeans
 from spmd_kmeans.cli import main
 
-STORED = Path(__file__).with_name("stored")
 COMMANDS = ("fit", "predict", "plot", "anonymize", "plan")
 
-# Result folders and the commands that write them, in order, in a folder made by `write_inputs`.
-RESULTS = {
-    "array": "fit rows.npy -k 4",
-    "cosine": "fit rows.npy -k 3 --metric cosine --certify --weights weights.npy",
-    "limited": "fit rows.npy -k 4 --min-size 14",
-    "opened": "fit rows.npy --opening-cost 2000 --no-refine",
-    "table": "fit customers.csv -k 3 --missing drop",
-    "standardized": "fit customers.csv -k 3 --standardize --missing mean",
-    "predicted": "predict standardized customers.csv",
-}
-ANONYMIZE = "anonymize people.csv --min-size 5 --keep region -o public.csv --report anonymized.json"
 
-# Columns, k, and the phase in which the fit was stopped. With k = 8 the local search runs on a summary.
-CHECKPOINTS = [
-    (d, k, phase)
-    for d in (3, 128)
-    for k, phase in ((8, "coarse search"), (8, "local search"), (8, "labels"), (24, "local search"))
-]
-CHECKPOINT_ROWS = 2600
+class Stop(NamedTuple):
+    """A fit, and the phase in which it was stopped. With k = 8 the local search runs on a summary."""
+
+    d: int
+    k: int
+    phase: str
+    n: int = 2600
+    at_its_end: bool = False  # so that no later round makes up for labels that were misread
+
+    def __str__(self):
+        return f"{self.d}-columns-k{self.k}-{self.phase.replace(' ', '-')}"
 
 
-def checkpoint_name(d, k, phase):
-    return f"{d}-columns-k{k}-{phase.replace(' ', '-')}"
+class Release(NamedTuple):
+    version: str
+    commit: str
+    results: dict[str, str]  # folders and their commands, in order, among the files of `write_inputs`
+    anonymize: str
+    stops: list[Stop]
+
+    def __str__(self):
+        return self.version
+
+    @property
+    def stored(self):
+        return Path(__file__).with_name("stored") / self.version
+
+    def json(self, name):
+        return json.loads((self.stored / f"{name}.json").read_text())
+
+
+FIRST = Release(
+    "0.1.0",
+    "92abcf3",
+    {
+        "array": "fit rows.npy -k 4",
+        "cosine": "fit rows.npy -k 3 --metric cosine --certify --weights weights.npy",
+        "limited": "fit rows.npy -k 4 --min-size 14",
+        "opened": "fit rows.npy --opening-cost 2000 --no-refine",
+        "table": "fit customers.csv -k 3 --missing drop",
+        "standardized": "fit customers.csv -k 3 --standardize --missing mean",
+        "predicted": "predict standardized customers.csv",
+    },
+    "anonymize people.csv --min-size 5 --keep region -o public.csv --report anonymized.json",
+    [
+        Stop(d, k, phase)
+        for d in (3, 128)
+        for k, phase in ((8, "coarse search"), (8, "local search"), (8, "labels"), (24, "local search"))
+    ],
+)
+SECOND = Release(
+    "0.2.0",
+    "1eaf843",
+    FIRST.results
+    | {
+        "limited": "fit rows.npy -k 4 --balanced --max-size 15 --assignment approximate",
+        "table": "fit customers.csv -k 3 --missing drop --id customer_id --keep all",
+        "places": "fit places.parquet -k 3 --metric haversine --id town",
+    },
+    "anonymize people.csv --min-size 5 --strata region -o public.csv --report anonymized.json",
+    [
+        Stop(3, 8, "coarse search"),
+        Stop(3, 8, "labels"),
+        Stop(128, 24, "local search"),
+        Stop(32, 8, "list search", n=2**14, at_its_end=True),
+    ],
+)
+RELEASES = [FIRST, SECOND]
 
 
 def blobs(n, d, n_blobs):
@@ -49,7 +97,14 @@ def blobs(n, d, n_blobs):
     return (middles[np.arange(n) % n_blobs] + random.randint(-30, 31, (n, d))).astype(np.float32)
 
 
+def places():
+    """The longitude comes first, which a stored model must remember."""
+    longitudes, latitudes = blobs(60, 2, 3).T.astype(np.float64)
+    return pd.DataFrame({"lon": longitudes, "lat": latitudes - 50})
+
+
 def write_inputs(folder):
+    places().assign(town=[f"T{i}" for i in range(60)]).to_parquet(folder / "places.parquet")
     rows = blobs(60, 3, 4)
     np.save(folder / "rows.npy", rows)
     np.save(folder / "weights.npy", 1.0 + np.arange(60) % 3)

@@ -1,25 +1,25 @@
-"""The first promise: programs and commands written against the first release keep working."""
+"""The first promise: programs and commands written against a release keep working."""
 
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
 import pytest
-from released import ANONYMIZE, RESULTS, STORED, blobs, surface
+from released import RELEASES, blobs, places, surface
 
 from collectives import InputError, Machine
 from spmd_kmeans import KMeans, facility_location, microaggregate
 from spmd_kmeans.cli import main, parse
 
-MANUAL = json.loads((STORED / "programs.json").read_text())
 OUTCOMES = {"cost", "iterations", "seeding", "phases", "rounds", "seconds", "peak_rank_bytes", "files"}
 OUTCOMES |= {"lower_bound", "lower_bound_discrete", "information_loss", "groups", "smallest_group"}
 
 
-def test_no_flag_name_or_parameter_is_gone_and_no_default_has_changed():
+def test_no_flag_name_or_parameter_is_gone_and_no_default_has_changed(release):
     now = surface()
-    for name, facts in json.loads((STORED / "surface.json").read_text()).items():
+    for name, facts in release.json("surface").items():
         assert name in now
         assert set(facts) <= set(now[name]), name
 
@@ -38,20 +38,23 @@ def first_line(path):
     return path.read_text().splitlines()[0]
 
 
-def test_the_commands_write_the_same_files_with_the_same_keys(among_inputs):
-    for name, command in RESULTS.items():
+def test_the_commands_write_the_same_files_with_the_same_keys(among_inputs, release):
+    for name, command in release.results.items():
         assert main([*command.split(), "-o", name, "--quiet"]) == 0
-        new, old = Path(name), STORED / "results" / name
+        new, old = Path(name), release.stored / "results" / name
         report, released = (json.loads((folder / "report.json").read_text()) for folder in (new, old))
         assert_keeps_the_report(report, released)
         assert set(released["files"]) <= set(report["files"])
         centers, labels = np.load(new / "centers.npy"), np.load(new / "labels.npy")
-        assert (centers.dtype, centers.shape) == (np.float64, (report["k"], 3))
+        assert (centers.dtype, centers.shape) == (np.float64, (report["k"], released["d"]))
         assert (labels.dtype, labels.shape) == (np.int64, (60,))
         assert all(first_line(new / table.name) == first_line(table) for table in old.glob("*.csv"))
+        assert all(np.load(new / array.name).dtype == np.load(array).dtype for array in old.glob("*.npy"))
+        for table in old.glob("*.parquet"):
+            assert pq.ParquetDataset(new / table.name).schema == pq.ParquetDataset(table).schema
 
-    assert main(ANONYMIZE.split()) == 0
-    assert_keeps_the_report(*(json.loads((f / "anonymized.json").read_text()) for f in (Path(), STORED)))
+    assert main(release.anonymize.split()) == 0
+    assert_keeps_the_report(json.loads(Path("anonymized.json").read_text()), release.json("anonymized"))
     assert first_line(Path("public.csv")) == "age,income,region"
 
 
@@ -70,6 +73,7 @@ def test_results_keep_their_attributes():
     model = KMeans(4).fit(rows)
     assert model.cluster_centers_.dtype == model.local_centers_.dtype == np.float64
     assert (model.labels_.dtype, model.n_features_in_) == (np.int64, 3)
+    assert (model.distances_.dtype, model.sizes_.dtype) == (np.float64, np.int64)
     assert model.inertia_ == model.report_["cost"] and model.n_iter_ >= 1
     # Callers may unpack these, so not even a field may be added.
     assert facility_location(rows, 2000)._fields == ("centers", "labels", "cost", "total_cost", "report")
@@ -81,47 +85,62 @@ def test_results_keep_their_attributes():
     assert issubclass(InputError, ValueError)
 
 
-def test_the_manuals_commands_parse_and_the_small_ones_run(among_inputs):
-    shutil.copy("people.csv", "customers.csv")
-    shutil.copy("people.csv", "new-customers.csv")
-    for command in MANUAL["commands"]:
+def test_the_manuals_commands_parse_and_the_small_ones_run(among_inputs, release):
+    customers = pd.read_csv("people.csv").join(places()).assign(orders=1 + np.arange(60) % 7)
+    for name in ("customers.csv", "new-customers.csv"):
+        customers.to_csv(name, index=False)
+    for command in release.json("programs")["commands"]:
         parse(command.split())
         if ".csv" in command.split("-o")[0] or command.startswith("plan"):
             assert main(command.split()) == 0, command
     assert all(map(Path.exists, map(Path, ["public.csv", "new-segments/labels.csv", "segments.png"])))
 
 
+def programs(words):
+    """The programs with these words in any release's manual. One that has not changed is given once."""
+    pages = [page for release in RELEASES for page in release.json("programs")["python"].values()]
+    found = sorted({program for page in pages for program in page if words in program})
+    assert found, words
+    return found
+
+
 @pytest.mark.parametrize(
-    "page, index, printed",
+    "words, printed",
     [
-        ("python", 0, "(500, 8) ["),
-        ("python", 2, "2 4.0 44.0\n"),
-        ("anonymize", 0, "[22. 62. 22. 62. 22. 62.] 2 3\n"),
-        ("collectives", 0, "[0 1 1 0 4 0 1 1]\n"),
+        ("KMeans(n_clusters=500).fit(points)", "(500, 8) ["),
+        ("init=[[9, 0], [1, 0]]", "[1 1 0 0]\n"),
+        ("opening_cost=20", "2 4.0 44.0\n"),
+        ("min_size=3", "[22. 62. 22. 62. 22. 62.] 2 3\n"),
+        ("strata=", "[21. 22. 21. 22.]\n"),
+        ("def components", "[0 1 1 0 4 0 1 1]\n"),
     ],
 )
-def test_the_manuals_programs_print_what_it_says(capsys, page, index, printed):
-    exec(MANUAL["python"][page][index], {})
-    assert capsys.readouterr().out.startswith(printed)
+def test_the_manuals_programs_print_what_it_says(capsys, words, printed):
+    for program in programs(words):
+        exec(program, {})
+        assert capsys.readouterr().out.startswith(printed)
 
 
 def test_the_manuals_fragments_run():
     import faiss
 
     names = {"points": np.random.RandomState(0).rand(10_050, 2), "vectors": blobs(300, 8, 5), "n_lists": 5}
-    exec(MANUAL["python"]["README"][0], names)
-    assert len(np.unique(names["model"].labels_)) == 10_000
+    for program in programs("n_clusters=10_000"):
+        exec(program, names)
+        assert len(np.unique(names["model"].labels_)) == 10_000
     names |= {"faiss": faiss, "np": np}
-    exec(MANUAL["python"]["python"][3], names)
-    assert names["index"].ntotal == 300
+    for program in programs("IndexIVFFlat"):
+        exec(program, names)
+        assert names["index"].ntotal == 300
 
 
 @pytest.mark.mpi
 def test_the_manuals_programs_for_many_ranks_run(machine):
     names = {}
-    for program in MANUAL["python"]["collectives"]:
+    for program in [*programs("def components"), *programs("connect(MPI")]:
         exec(program, names)
     assert names["labels"].tolist() == [0, 1, 1, 0, 4, 0, 1, 1]
-    exec(MANUAL["python"]["python"][1], names)
-    model, first = names["model"], names["first"]
-    assert (model.cluster_centers_[first : first + len(model.local_centers_)] == model.local_centers_).all()
+    for program in programs("comm=comm"):
+        exec(program, names)
+        model, first = names["model"], names["first"]
+        assert (model.cluster_centers_[first:][: len(model.local_centers_)] == model.local_centers_).all()

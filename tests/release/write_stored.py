@@ -1,6 +1,6 @@
-"""Have the first release write `stored/`. Never run this with a later version.
+"""Have a release write its own folder in `stored/`. Describe it in `released.py` first.
 
-git worktree add ../release 92abcf3
+git worktree add ../release 1eaf843
 cd ../release && PYTHONPATH=. python ../spmd-kmeans/tests/release/write_stored.py
 """
 
@@ -9,6 +9,7 @@ import os
 import pickle
 import re
 import shutil
+import subprocess
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -16,12 +17,22 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import released
-from released import STORED
 
 import spmd_kmeans
 from collectives import simulate
-from spmd_kmeans import KMeans, checkpoints, facility_location, microaggregate, pipeline, settings
+from spmd_kmeans import KMeans, facility_location, microaggregate, pipeline
 from spmd_kmeans.cli import main
+
+ROOT = Path(spmd_kmeans.__file__).parents[1]
+COMMIT = subprocess.check_output(["git", "-C", ROOT, "rev-parse", "HEAD"], text=True)
+RELEASE = {release.commit: release for release in released.RELEASES}[COMMIT[:7]]
+STORED = RELEASE.stored
+
+if RELEASE is released.FIRST:
+    from spmd_kmeans import checkpoints, settings
+else:
+    from spmd_kmeans.core import settings
+    from spmd_kmeans.files import checkpoints
 
 
 class Killed(Exception):
@@ -34,23 +45,24 @@ def write_json(name, value):
 
 def write_results():
     released.write_inputs(Path.cwd())
-    for name, command in released.RESULTS.items():
+    for name, command in RELEASE.results.items():
         assert main([*command.split(), "-o", name, "--quiet"]) == 0
         shutil.copytree(name, STORED / "results" / name)
-    assert main(released.ANONYMIZE.split()) == 0
+    assert main(RELEASE.anonymize.split()) == 0
     shutil.copy("anonymized.json", STORED)
 
 
-def write_checkpoint(d, k, phase):
-    """Stop a fit on two ranks at its first checkpoint in that phase. Returns an unbroken fit's cost."""
-    rows, asked = released.blobs(released.CHECKPOINT_ROWS, d, 3), settings.Settings(k=k)
-    folder = STORED / "checkpoints" / released.checkpoint_name(d, k, phase)
+def write_checkpoint(stop):
+    """Keep a checkpoint of a fit on two ranks. Returns an unbroken fit's cost."""
+    rows, asked = released.blobs(stop.n, stop.d, 3), settings.Settings(k=stop.k)
+    folder = STORED / "checkpoints" / str(stop)
 
     class Stopping(checkpoints.FolderCheckpoints):
         def offer(self, stage, arrays):
-            if stage["phase"] == phase:
+            if stage["phase"] == stop.phase:
                 self.save(stage, arrays)
-                raise Killed
+                if not stop.at_its_end:
+                    raise Killed
 
     def program(machine):
         mine = np.array_split(rows, 2)[machine.rank]
@@ -58,8 +70,8 @@ def write_checkpoint(d, k, phase):
 
     with suppress(Killed):
         simulate(2, program)
-        raise AssertionError(f"{folder.name}: the fit offered no such checkpoint")
-    return KMeans(k).fit(rows).inertia_
+    assert folder.exists(), f"{stop}: the fit offered no such checkpoint"
+    return KMeans(stop.k).fit(rows).inertia_
 
 
 def write_pickles():
@@ -70,15 +82,16 @@ def write_pickles():
         "facilities": facility_location(rows, 2000),
         "microaggregation": microaggregate(rows, 5),
     }
+    if RELEASE is not released.FIRST:
+        kept["kmeans-places"] = KMeans(3, metric="haversine", max_size=30).fit(released.places())
     for name, value in kept.items():
         (STORED / f"{name}.pickle").write_bytes(pickle.dumps(value))
 
 
 def write_programs():
     """The manual's Python programs, and the arguments of its commands."""
-    root = Path(spmd_kmeans.__file__).parents[1]
     programs, commands = {}, []
-    for page in [root / "README.md", *sorted(root.glob("docs/*.md"))]:
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
         for language, block in re.findall(r"```(\w*)\n(.*?)```", page.read_text(), re.DOTALL):
             if language == "python":
                 programs.setdefault(page.stem, []).append(block)
@@ -93,8 +106,7 @@ if __name__ == "__main__":
     write_json("surface.json", released.surface())
     write_programs()
     write_pickles()
-    costs = {released.checkpoint_name(*case): write_checkpoint(*case) for case in released.CHECKPOINTS}
-    write_json("unbroken-costs.json", costs)
+    write_json("unbroken-costs.json", {str(stop): write_checkpoint(stop) for stop in RELEASE.stops})
     with tempfile.TemporaryDirectory() as work:
         os.chdir(work)
         write_results()
