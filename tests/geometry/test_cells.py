@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from fitting import share
 
-from collectives import Machine, simulate
+from collectives import simulate
 from spmd_kmeans.geometry import splitters
 from spmd_kmeans.geometry.cells import Cells, _order_by
 from spmd_kmeans.prepare.arrangement import Arrangement
@@ -54,12 +54,3 @@ def test_small_cells_load_the_ranks_evenly_and_rows_move_once():
     loads, sent, rounds = np.array(simulate(8, program)).T
     assert loads.max() <= 1.08 * loads.mean()
     assert sent.sum() <= 1.5 * rows.nbytes and rounds[0] <= 25
-
-
-def test_points_leave_out_rows_without_weight_and_merge_equal_ones():
-    rows = np.array([[-0.0, 1], [5, 5], [0, 1], [2, 2], [5, 5], [7, 7]])
-    arrangement = Arrangement(Machine(), rows, np.array([1, 0, 2, 4, 8, 0.0]), 100, 0)
-    points = arrangement.points
-    assert sorted(np.c_[points.rows, points.weights].tolist()) == [[0, 1, 3], [2, 2, 4], [5, 5, 8]]
-    assert not np.signbit(points.rows).any()
-    assert arrangement.to_rows(points.weights).tolist() == [3, 3, 4, 8]

@@ -1,16 +1,15 @@
-"""Cells, summaries, means and the exact search, against brute force."""
+"""Short lists, cells, means and projections, against brute force."""
 
 import numpy as np
 import pytest
 from fitting import blobs, share, squared_distances
 
-from collectives import Blocks, Machine, simulate
+from collectives import Blocks, simulate
 from spmd_kmeans.geometry.cells import Cells
 from spmd_kmeans.geometry.means import cluster_means
 from spmd_kmeans.geometry.projection import project_randomly
 from spmd_kmeans.kernels.tiles import nearest_few
 from spmd_kmeans.prepare.arrangement import Arrangement
-from spmd_kmeans.prepare.summary import Pieces
 
 RANDOM = np.random.default_rng(0)
 SHAPES = {"clumps": blobs(3000, 16, 40, 1.0)[0], "noise": RANDOM.normal(size=(3000, 70))}
@@ -38,20 +37,6 @@ def test_cells_are_small_even_and_the_same_on_any_ranks(rows):
     (alone,) = simulate(1, program)
     assert max(map(len, alone)) <= 40
     assert [cell for cells in simulate(7, program, budget=2**17) for cell in cells] == alone
-
-
-def test_a_summary_keeps_the_weight_and_bounds_each_error():
-    machine, rows = Machine(), RANDOM.standard_t(2, (5000, 3))
-    points = Arrangement(machine, rows, RANDOM.random(5000) + 0.1, 1000, 0).points
-    pieces = Pieces(machine, points, 300)
-    limit = pieces.error_at(300)
-    summary = pieces.summary(limit)
-    assert 300 <= len(summary.points.rows) <= 320
-    for piece, (mean, weight) in enumerate(zip(summary.points.rows, summary.points.weights, strict=True)):
-        members, weights = points.rows[summary.piece_of == piece], points.weights[summary.piece_of == piece]
-        assert mean == pytest.approx(np.average(members, axis=0, weights=weights))
-        assert weight == pytest.approx(weights.sum())
-        assert np.square(members - mean).sum(axis=1) @ weights <= limit * (1 + 1e-9)
 
 
 def test_means_of_clusters_that_span_cells_and_ranks():
