@@ -41,8 +41,7 @@ def fit(
     with machine.failing_together():
         with machine.phase("check"):
             problem = pose(machine, rows, weights, init, settings)
-            if settings.limits_sizes:
-                size_limits(problem.settings, problem.blocks.total)  # refuses the impossible at once
+            size_limits(settings, problem.blocks.total)  # refuses impossible ones before the work
             job = plan_job(machine, problem, progress, checkpoints)
         with machine.holding(*in_memory(problem.rows), what="its rows"):
             solution = _solve(job, problem)
@@ -66,9 +65,7 @@ def _solve(job: Job, problem: Problem) -> Labelled:
         draft = refine(unlimited, points, seeds)
         best = keep_numbers(job, problem, label(unlimited, points, seeds, draft), points)
         del seeds, draft
-        solution = label_rows(job, problem, arrangement, best)
-        if job.settings.limits_sizes:
-            solution = keep_numbers(job, problem, limit(job, problem, solution))
+        solution = limit(job, problem, label_rows(job, problem, arrangement, best))
         certify(job, problem, points, best)
     return solution
 

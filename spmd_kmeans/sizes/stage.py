@@ -12,6 +12,7 @@ from spmd_kmeans.core.records import Clustering, Labelled, Points
 from spmd_kmeans.core.rows import as_array, in_memory
 from spmd_kmeans.geometry.means import own_distances
 from spmd_kmeans.prepare.problem import Problem
+from spmd_kmeans.refine.warm import keep_numbers
 from spmd_kmeans.sizes.limits import PHASE, Limits, cluster_sizes, size_limits
 
 GROUPS_IN_A_START = 8  # few enough clusters to be quick, and to cut few clumps
@@ -27,8 +28,10 @@ def without_limits(job: Job, problem: Problem, points: Points) -> Job:
 
 
 def limit(job: Job, problem: Problem, start: Labelled) -> Labelled:
-    """Collective. A clustering of the rows as given whose sizes are within the limits."""
+    """Collective. A clustering of the rows as given within the size limits; `start` itself if it is one."""
     machine, settings, clustering = job.machine, job.settings, start.clustering
+    if not settings.limits_sizes:
+        return start
     with machine.phase(PHASE):
         limits = size_limits(settings, problem.blocks.total)
         violated = limits.violations(cluster_sizes(machine, clustering.labels, clustering.blocks)).any()
@@ -36,7 +39,8 @@ def limit(job: Job, problem: Problem, start: Labelled) -> Labelled:
             return start
         job.findings.labels_exact, job.findings.label_agreement = False, None
         found = (_measured(job, problem, each) for each in _searches(job, problem, start, limits))
-        return min(found, key=lambda labelled: labelled.cost)
+        best = min(found, key=lambda labelled: labelled.cost)
+    return keep_numbers(job, problem, best)
 
 
 def _searches(job: Job, problem: Problem, start: Labelled, limits: Limits) -> Iterator[Clustering]:

@@ -197,3 +197,10 @@ def test_even_territories_on_the_globe_reach_across_the_date_line():
     assert np.bincount(labels).tolist() == [40] * 3
     assert len(set(labels[80:])) == 1
     assert all(np.ptp(towns[:80][labels[:80] == j, 1]) > 350 for j in set(labels[:80]))
+
+
+@pytest.mark.parametrize("limit", [{"min_size": 2}, {"max_size": 3}, {"balanced": True}])
+def test_a_limit_that_does_not_bind_keeps_the_numbers_of_lloyd_steps(limit):
+    """Cluster 0 ends nearer to the other's start than to its own."""
+    rows, start = np.array([[0.0], [0.4], [1.4], [9], [11]]), np.array([[0.0], [1]])
+    assert fit(rows, 2, init=start, max_iter=50, **limit).labels.tolist() == [0, 0, 0, 1, 1]
