@@ -15,7 +15,7 @@ from sklearn.utils import check_array
 
 from collectives import InputError, Machine, all_reduce, broadcast
 from collectives.arrays import Array
-from spmd_kmeans.core.memory import parse_size
+from spmd_kmeans.core.units import parse_size
 from spmd_kmeans.files.columns import find_places
 
 

@@ -4,13 +4,13 @@ import time
 
 import numpy as np
 
-from collectives import Machine, all_reduce
+from collectives import Machine
 from collectives.arrays import Array
 from spmd_kmeans.certificate.stage import certify
 from spmd_kmeans.core.job import Job
 from spmd_kmeans.core.memory import MemoryMeter
 from spmd_kmeans.core.records import Checkpoints, Labelled, Result
-from spmd_kmeans.core.report import build_report
+from spmd_kmeans.core.report import build_report, total_figures
 from spmd_kmeans.core.rows import Rows, in_memory
 from spmd_kmeans.core.settings import Settings
 from spmd_kmeans.prepare import globe
@@ -47,8 +47,7 @@ def fit(
             solution = _solve(job, problem)
         found = solution.clustering
         report = build_report(job, problem.blocks.total, settings, found, problem.true_cost(solution.cost))
-        report |= {"peak_rank_bytes": meter.peak(), "rounds": machine.ledger.rounds}
-        report["seconds"] = float(all_reduce(machine, time.perf_counter() - started, np.maximum))
+        report |= total_figures(machine, meter, started)
     centers = np.ldexp(found.centers, problem.exponent) if problem.exponent else found.centers
     distances = np.ldexp(np.sqrt(solution.distances), problem.exponent)
     result = Result(centers, found.blocks, found.labels, distances, report, job.notes)

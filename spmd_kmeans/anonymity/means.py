@@ -14,6 +14,7 @@ from spmd_kmeans.anonymity.combinations import KEY_WORDS, count_combinations
 from spmd_kmeans.anonymity.strata import Strata
 from spmd_kmeans.core.memory import MemoryMeter
 from spmd_kmeans.core.records import Points
+from spmd_kmeans.core.report import phase_figures, total_figures
 from spmd_kmeans.core.settings import Settings
 from spmd_kmeans.files.scaling import Scaling, column_scaling
 from spmd_kmeans.geometry.cells import cell_capacity, chunks
@@ -59,8 +60,7 @@ def aggregate(
             plan.push(layers.keys[members], keys, np.bitwise_or)
         groups, smallest, _ = count_combinations(machine, means, keys, sizes, settings.min_size)
         cost, loss = _cost_and_loss(machine, rows, values, scaling)
-        report = {"cost": cost} | report | {"peak_rank_bytes": meter.peak(), "rounds": machine.ledger.rounds}
-        report["seconds"] = float(all_reduce(machine, time.perf_counter() - started, np.maximum))
+        report = {"cost": cost} | report | total_figures(machine, meter, started)
     figures = {"information_loss": loss, "groups": groups, "smallest_group": smallest}
     return Microaggregation(values, labels, loss, groups, smallest, figures | report)
 
@@ -74,7 +74,7 @@ def _group(
         return result.labels, result.blocks, result.report
     labels, blocks = strata.group(scores, settings, progress)
     shape = {"n": int(all_reduce(machine, len(scores))), "d": scores.shape[1], "k": blocks.total}
-    phases = [asdict(phase) for phase in machine.ledger.phases]
+    phases = phase_figures(machine)
     facts = {"n_strata": strata.count, "labels_exact": False, "ranks": machine.size, "phases": phases}
     return labels, blocks, asdict(settings) | shape | facts
 

@@ -34,6 +34,11 @@ def sigma_budget(n: int, d: int, sigma: float) -> int:
     return SIGMA_RECORDS * math.ceil(round(n**sigma, 3)) * (8 * d + RECORD_OVERHEAD_BYTES)
 
 
+def given_budget(n: int, d: int, settings: Settings) -> int | None:
+    """The budget that the user set, if any. Unlike the default one, it is the same on any number of ranks."""
+    return settings.memory if settings.sigma is None else sigma_budget(n, d, settings.sigma)
+
+
 def reads_by_slices(d: int, settings: Settings) -> bool:
     """Whether all stages of a fit take lazy points, which keep their stored type."""
     is_plain = settings.profile == "tuned" and settings.refine and settings.k is not None
@@ -96,7 +101,7 @@ def _working_bytes(shape: Shape, k: int, ranks: int, settings: Settings, budget:
 
 def estimate_rank_bytes(shape: Shape, k: int, ranks: int, settings: Settings) -> int:
     """The most that a rank will add to an idle one, its share of the input included."""
-    budget = settings.memory or (sigma_budget(shape.n, shape.d, settings.sigma) if settings.sigma else 2**62)
+    budget = given_budget(shape.n, shape.d, settings) or 2**62
     return int(MARGIN * _working_bytes(shape, k, ranks, settings, budget)) + FIXED_BYTES
 
 

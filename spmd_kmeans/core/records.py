@@ -15,7 +15,7 @@ class Points:
     points stand in cells, which no rank boundary cuts.
     """
 
-    rows: Array  # (n_local, d) float32 or float64
+    rows: Array  # (n_local, d) float32 or float64; LazyRows where `reads_by_slices` allows
     weights: Array  # (n_local,) float64, positive
     blocks: Blocks
     cell_starts: Array  # (n_cells + 1,) local offsets

@@ -44,8 +44,8 @@ def fingerprints(machine: Machine, rows: Rows) -> tuple[Array, Array]:
 
 def _merged_weights(machine: Machine, copies: Groups, weights: Array) -> Array:
     """Collective. Each group's total weight, whatever the order of its rows."""
-    n_odd, heaviest = all_reduce(machine, [(weights % 1).any(), weights.max(initial=0)], np.maximum)
-    if not n_odd and heaviest < 2**20:  # whole numbers add exactly
+    has_fractions, heaviest = all_reduce(machine, [(weights % 1).any(), weights.max(initial=0)], np.maximum)
+    if not has_fractions and heaviest < 2**20:  # whole numbers add exactly
         return copies.collect(weights)
     counts = copies.collect(np.ones(len(weights), np.int64))
     exponents = 62 - np.frexp(counts)[1] - np.frexp(copies.collect(weights, np.maximum))[1]
@@ -92,8 +92,8 @@ class Arrangement:
     """The distinct rows that have weight, as weighted `points` in cells. Building it is collective.
 
     The points depend neither on the order of the rows, nor on whether a weight was given as copies.
-    With `stay_lazy`, the points' rows may be LazyRows,
-    so that they keep a narrow stored type and a mapped file's pages leave the process again.
+    With `stay_lazy`, the points' rows may be LazyRows, so that they keep a narrow stored type and a mapped
+    file's pages leave the process again.
     """
 
     def __init__(

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,7 @@ from spmd_kmeans.prepare.validation import (
 class Problem:
     """This rank's rows, divided by 2**exponent, and their weights, divided by 2**weight_exponent."""
 
-    rows: Any  # an Array with size limits, else LazyRows
+    rows: LazyRows
     weights: Array
     blocks: Blocks
     init: Array | None  # in even blocks
@@ -113,14 +112,4 @@ def pose(
         fraction, power = math.frexp(cost / globe.cost_unit(settings.metric))
         power = min(960, max(-960, power - 2 * exponent - weight_exponent))
         settings = replace(settings, opening_cost=math.ldexp(fraction, power))
-    return Problem(
-        rows,
-        weights,
-        blocks,
-        init,
-        settings,
-        exponent,
-        weight_exponent,
-        cost,
-        rounded,
-    )
+    return Problem(rows, weights, blocks, init, settings, exponent, weight_exponent, cost, rounded)

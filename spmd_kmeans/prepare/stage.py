@@ -3,7 +3,7 @@
 from collectives import Machine
 from spmd_kmeans.core.effort import effort_for
 from spmd_kmeans.core.job import Job
-from spmd_kmeans.core.memory import Shape, reads_by_slices, require_enough_ranks, sigma_budget
+from spmd_kmeans.core.memory import Shape, given_budget, reads_by_slices, require_enough_ranks
 from spmd_kmeans.core.records import Checkpoints
 from spmd_kmeans.core.rows import in_memory, is_wide, lazy
 from spmd_kmeans.core.scratch import require_disk
@@ -21,7 +21,7 @@ NARROW_CELL_ROWS = (1024, 8192)
 def plan_job(machine: Machine, problem: Problem, progress: Progress, checkpoints: Checkpoints | None) -> Job:
     """Collective. Set the budget, and refuse a fit that cannot keep to it."""
     settings, n, d = problem.settings, problem.blocks.total, problem.rows.shape[1]
-    budget = settings.memory if settings.sigma is None else sigma_budget(n, d, settings.sigma)
+    budget = given_budget(n, d, settings)
     machine.budget = budget or machine.budget
     rows = lazy(problem.rows)
     itemsize = rows.stored_dtype.itemsize if keeps_stored_type(rows) else rows.itemsize
@@ -39,7 +39,7 @@ def arrange(job: Job, problem: Problem) -> Arrangement:
     """Collective. The rows that have weight, as distinct points in cells."""
     settings, d = job.settings, problem.rows.shape[1]
     with job.phase("cells"):
-        arrangement = Arrangement(
+        return Arrangement(
             job.machine,
             problem.rows,
             problem.weights,
@@ -49,7 +49,6 @@ def arrange(job: Job, problem: Problem) -> Arrangement:
             settings.scratch,
             reads_by_slices(d, settings),
         )
-    return arrangement
 
 
 def _cell_size(n: int, d: int, k: int | None) -> int:

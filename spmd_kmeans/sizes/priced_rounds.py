@@ -5,7 +5,7 @@ or among far-apart clumps, prices would have to build up over long distances. Th
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -58,7 +58,8 @@ def _running_means(job: Job, problem: Problem, start: Labelled) -> Callable[[Arr
 
     An empty cluster keeps its center. None if the rows lie too far out or too close for the search in bytes.
     """
-    cloud = cloud_of(job, Points(problem.rows, problem.weights, problem.blocks, np.zeros(1, np.int64)))
+    rows, no_cells = cast(Array, problem.rows), np.zeros(1, np.int64)  # a cloud reads its rows by slices
+    cloud = cloud_of(job, Points(rows, problem.weights, problem.blocks, no_cells))
     if cloud is None or not start.cost:
         return None
     known, d = start.clustering.labels.copy(), problem.rows.shape[1]

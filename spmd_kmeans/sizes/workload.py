@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from spmd_kmeans.core.memory import sigma_budget
+from spmd_kmeans.core.memory import given_budget
 from spmd_kmeans.core.rows import Rows, is_wide
 from spmd_kmeans.core.settings import Settings
 from spmd_kmeans.geometry.cells import cell_capacity
@@ -48,7 +48,7 @@ class Plan(NamedTuple):
 def plan_for(rows: Rows, n: int, limits: Limits, settings: Settings) -> Plan:
     """Local. `rows` gives only the width and the type."""
     dims, effort, min_size = rows.shape[1], EFFORTS[settings.effort], limits.lower
-    budget = settings.memory if settings.sigma is None else sigma_budget(n, dims, settings.sigma)
+    budget = given_budget(n, dims, settings)
     capacity, size = cell_capacity(rows, budget), n / settings.k if settings.k else min_size
     tight = size if limits.capped else min_size  # the size of a group that rows cannot freely join or leave
     small = tight <= LARGEST_CHAINED_LIMIT and size <= min(LARGEST_CHAINED_MEAN, capacity / 8)

@@ -14,11 +14,11 @@ from spmd_kmeans.core.memory import (
     MemoryMeter,
     Shape,
     estimate_rank_bytes,
-    parse_size,
     require_enough_ranks,
     sigma_budget,
 )
 from spmd_kmeans.core.settings import Settings
+from spmd_kmeans.core.units import parse_size
 
 METER = """
 import numpy as np
