@@ -13,10 +13,13 @@ from scipy.sparse import issparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array
 
-from collectives import InputError, Machine, all_reduce, broadcast
+from collectives import Blocks, InputError, Machine, all_reduce, broadcast
 from collectives.arrays import Array
+from spmd_kmeans.core.settings import Settings
 from spmd_kmeans.core.units import parse_size
 from spmd_kmeans.files.columns import find_places
+
+SEEDING_NAMES = ("auto", "k-means++", "random")  # all mean the paper's seeding
 
 
 @contextmanager
@@ -112,6 +115,32 @@ def as_seed(machine: Machine, random_state: Any) -> int:
     if random_state is not None and not isinstance(random_state, Integral):
         raise InputError(f"random_state must be None, a whole number or a generator; got {random_state!r}")
     return int(random_state or 0)
+
+
+def as_start(machine: Machine, init: Any, rows: Array, settings: Settings, swap: bool) -> Array | None:
+    """Collective. This rank's shard of the given centers. The ranks may each give all of them, or a shard.
+
+    `swap` tells that `rows` have the longitude first, as then do centers whose columns have no names.
+    """
+    if isinstance(init, str):
+        if init not in SEEDING_NAMES:
+            raise InputError(f"init must be centers or one of {', '.join(SEEDING_NAMES)}; got {init!r}")
+        return None
+    with checked_together(machine):
+        if callable(init):
+            if machine.size > 1:
+                raise InputError("an init function sees only one rank's rows; pass centers instead")
+            init = init(rows, settings.k, random_state=np.random.RandomState(settings.seed % 2**32))
+        centers = check_array(init, dtype=np.float64, ensure_min_samples=0, input_name="init")
+    centers = swapped(centers, longitude_first(init, settings.metric, swap))
+    are_shards = all_reduce(machine, int(len(centers) != settings.k), step="kind of start")
+    return centers if are_shards else even_share(machine, centers)
+
+
+def even_share(machine: Machine, centers: Array) -> Array:
+    """Local. This rank's block of centers that every rank has."""
+    blocks = Blocks.even(machine, len(centers))
+    return centers[blocks.first : blocks.first + blocks.n_local]
 
 
 def as_bytes(memory: int | str | None) -> int | None:

@@ -9,19 +9,17 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Cluster
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from collectives import Blocks, InputError, Machine, all_gather, all_reduce, exact_sum
+from collectives import InputError, Machine, all_gather, all_reduce, exact_sum
 from collectives.arrays import Array, row_bytes
 from spmd_kmeans import arguments, pipeline
 from spmd_kmeans.core.records import Result
 from spmd_kmeans.core.settings import Settings
-from spmd_kmeans.prepare import globe
+from spmd_kmeans.distances import distance_table, on_sphere
 from spmd_kmeans.runtime.launch import library_machine
 from spmd_kmeans.runtime.progress import shown_progress
 from spmd_kmeans.sizes.limits import cluster_sizes
 
-SEEDING_NAMES = ("auto", "k-means++", "random")  # all mean the paper's seeding
 GATHER_COPIES = 4  # of the centers, while they travel
-TRANSFORM_CELLS = 2**18
 MAX_ITER, TOL = 300, 1e-4  # scikit-learn's defaults, which stand for "not set"
 
 
@@ -125,7 +123,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             rows, weights = self._checked(machine, X, sample_weight, reset=True)
             swap = bool(all_reduce(machine, arguments.longitude_first(X, self.metric), np.logical_or))
             settings = self._settings(machine)
-            init = self._start(machine, rows, settings.seed, swap)
+            init = arguments.as_start(machine, self.init, rows, settings, swap)
             rows = arguments.swapped(rows, swap)
             result = pipeline.fit(machine, rows, settings, weights=weights, init=init, progress=progress)
             self._longitude_first = swap
@@ -165,27 +163,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
     def transform(self, X: Any) -> Array:
         """Local. The (rows, clusters) table of distances, which is large when k is."""
-        from scipy.spatial.distance import cdist
-
         check_is_fitted(self)
         metric, centers = self._metric, self._centers()
         rules = arguments.array_rules(Machine()) | {"ensure_all_finite": True, "ensure_min_samples": 0}
         rows = self._latitude_first(X, validate_data(self, arguments.as_numbers(X), reset=False, **rules))
-        if rows.shape[1] != centers.shape[1]:
-            raise InputError(
-                f"the rows have {rows.shape[1]} columns, but the centers have {centers.shape[1]}"
-            )
-        if metric == "haversine":
-            centers = _on_sphere(centers, metric, 0, "centers")
-        distances = np.empty((len(rows), len(centers)), "f4" if rows.dtype == np.float32 else "f8")
-        step = max(1, TRANSFORM_CELLS // len(centers))
-        for start in range(0, len(rows), step):
-            points = rows[start : start + step].astype(np.float64)
-            gaps = cdist(
-                points if metric == "euclidean" else _on_sphere(points, metric, start, "rows"), centers
-            )
-            distances[start : start + step] = globe.kilometres(gaps) if metric == "haversine" else gaps
-        return distances
+        return distance_table(rows, centers, metric)
 
     @property
     def _metric(self) -> str:
@@ -254,23 +236,6 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         settings.check()
         return settings
 
-    def _start(self, machine: Machine, rows: Array, seed: int, swap: bool) -> Array | None:
-        """This rank's shard of the given centers. The ranks may each give all of them, or a shard."""
-        init = self.init
-        if isinstance(init, str):
-            if init not in SEEDING_NAMES:
-                raise InputError(f"init must be centers or one of {', '.join(SEEDING_NAMES)}; got {init!r}")
-            return None
-        with arguments.checked_together(machine):
-            if callable(init):
-                if machine.size > 1:
-                    raise InputError("an init function sees only one rank's rows; pass centers instead")
-                init = init(rows, self.n_clusters, random_state=np.random.RandomState(seed % 2**32))
-            centers = check_array(init, dtype=np.float64, ensure_min_samples=0, input_name="init")
-        centers = arguments.swapped(centers, arguments.longitude_first(init, self.metric, swap))
-        are_shards = all_reduce(machine, int(len(centers) != self.n_clusters), step="kind of start")
-        return centers if are_shards else _even_share(machine, centers)
-
     def _gather(self, machine: Machine, result: Result) -> None:
         """Collective. Give every rank all the sizes and all the centers, as far as they fit its budget."""
         sizes = cluster_sizes(machine, result.labels, result.blocks)
@@ -298,12 +263,12 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             given, check_array(given, dtype=np.float64, input_name="cluster_centers_")
         )
         if self._metric == "cosine" and not np.allclose(np.einsum("ij,ij->i", centers, centers), 1, 0, 1e-6):
-            return _on_sphere(centers, "cosine", 0, "centers")
+            return on_sphere(centers, "cosine", 0, "centers")
         return centers
 
     def _shard(self, machine: Machine) -> Array:
         if hasattr(self, "cluster_centers_"):
-            return _even_share(machine, self._centers())
+            return arguments.even_share(machine, self._centers())
         held = int(all_reduce(machine, len(self.local_centers_), step="centers held"))
         if held != self._n_features_out:
             raise InputError(
@@ -346,21 +311,3 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _even_share(machine: Machine, centers: Array) -> Array:
-    blocks = Blocks.even(machine, len(centers))
-    return centers[blocks.first : blocks.first + blocks.n_local]
-
-
-def _on_sphere(points: Array, metric: str, first_row: int, what: str) -> Array:
-    """The unit vectors of directions or of places."""
-    if metric == "haversine":
-        globe.check_places(points, first_row, what)
-        return globe.to_vectors(points)
-    largest = np.abs(points).max(axis=1, keepdims=True)
-    if not largest.all():
-        row = first_row + int(np.argmin(largest))
-        raise InputError(f"row {row} is all zeros, so it has no direction for the cosine metric ({what})")
-    points = points / largest
-    return points / np.linalg.norm(points, axis=1, keepdims=True)
