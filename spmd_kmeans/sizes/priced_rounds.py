@@ -126,6 +126,7 @@ def search_prices(job: Job, problem: Problem, start: Labelled, limits: Limits) -
         del lists, demand
 
     lister.search(centers, kept, job.seed(PHASE, "search"))
+    del kept, labels  # the repair is the fullest moment
     lists = lister.lists(centers, 0, job.seed(PHASE, n_rounds))
     prices = adjust(lists, prices, limits, LAST_PRICE_STEPS)
     repaired = repair(lists, prices, limits, lambda rows, mask: lister.among(rows, centers, mask))

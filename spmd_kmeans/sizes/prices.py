@@ -50,19 +50,21 @@ class ShortLists:
         self.plan = Ghosts(machine, blocks, np.arange(blocks.total) if few else ids.ravel(), "prices")
         self._slots = (ids if few else self.plan.slots.reshape(ids.shape)).astype(np.int32, copy=False)
 
-    def choose(self, prices: Array, but: Array | None = None, among: Array | slice = slice(None)) -> Choice:
-        """Collective. The cheapest center of the rows `among`, other than their slots in `but`.
+    def choose(self, prices: Array, but: Array | None = None, among: Array | None = None) -> Choice:
+        """Collective. The cheapest center of all rows or those `among`, other than their slots in `but`.
 
         `prices` are those of this rank's centers, in units; infinity bars a center.
         """
         known = self.plan.pull(np.where(prices < np.inf, prices, BARRED).astype(np.int32))
-        slots, costs = self._slots[among], self._costs[among]
+        n_rows = len(self._slots if among is None else among)
         skipped = np.zeros(0, np.int32) if but is None else but
-        chosen, paid = np.empty(len(slots), np.int32), np.empty(len(slots), np.int32)
-        self.machine.map(
-            lambda part: _cheapest(slots[part], costs[part], known, skipped[part], chosen[part], paid[part]),
-            chunks(len(slots), 2**16),
-        )
+        chosen, paid = np.empty(n_rows, np.int32), np.empty(n_rows, np.int32)
+
+        def choose_part(part: slice) -> None:
+            rows = part if among is None else among[part]
+            _cheapest(self._slots[rows], self._costs[rows], known, skipped[part], chosen[part], paid[part])
+
+        self.machine.map(choose_part, chunks(n_rows, 2**16))
         return Choice(chosen, paid)
 
     def total(self, slots: Array, values: Array | None = None) -> Array:

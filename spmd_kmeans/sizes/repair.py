@@ -31,6 +31,7 @@ def repair(lists: ShortLists, prices: Array, limits: Limits, search: Search) -> 
             return labels, int(all_reduce(machine, paid.sum() - paid_at_first))
         own = Ghosts(machine, blocks, labels, "rows to spare")
         spare = own.pull(violations if over else sizes - limits.lower)[own.slots]
+        del own
         room = -violations if short else limits.upper - sizes
 
         among = np.flatnonzero(spare[listed] > 0)
