@@ -165,9 +165,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         """Local. The (rows, clusters) table of distances, which is large when k is."""
         check_is_fitted(self)
         metric, centers = self._metric, self._centers()
-        rules = arguments.array_rules(Machine()) | {"ensure_all_finite": True, "ensure_min_samples": 0}
-        rows = self._latitude_first(X, validate_data(self, arguments.as_numbers(X), reset=False, **rules))
-        return distance_table(rows, centers, metric)
+        rows = validate_data(
+            self, arguments.as_numbers(X), reset=False, dtype="numeric", ensure_min_samples=0
+        )
+        return distance_table(self._latitude_first(X, rows), centers, metric)
 
     @property
     def _metric(self) -> str:

@@ -15,11 +15,11 @@ from spmd_kmeans.prepare import globe
 from spmd_kmeans.prepare.validation import (
     agree_on_settings,
     as_rows,
-    as_weights,
     checked_magnitude,
     rescaled,
     safe_scale,
     unit_rows,
+    working_weights,
 )
 
 
@@ -94,7 +94,7 @@ def pose(
     rounded = source.itemsize > (4 if source.kind in "iu" else 8)
     rows, init, blocks, exponent = working_rows(machine, rows, init, settings.metric)
     unweighted = weights is None and reads_by_slices(rows.shape[1], settings)
-    weights, weight_exponent = as_weights(machine, weights, blocks)
+    weights, weight_exponent = working_weights(machine, weights, blocks)
     if unweighted:
         weights = np.broadcast_to(1.0, len(weights))  # takes no memory
     n, k = blocks.total, settings.k

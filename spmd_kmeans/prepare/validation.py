@@ -105,7 +105,7 @@ def as_table(machine: Machine, values: Any, what: str) -> tuple[Array, float]:
     return as_array(rows, None), float(all_reduce(machine, largest, np.maximum))
 
 
-def as_weights(machine: Machine, weights: Array | None, rows: Blocks) -> tuple[Array, int]:
+def working_weights(machine: Machine, weights: Array | None, rows: Blocks) -> tuple[Array, int]:
     """Collective. Float64 weights divided by 2**exponent to keep their sums safe, and that exponent."""
     given = np.ones(rows.n_local) if weights is None else np.asarray(weights)
     if given.shape != (rows.n_local,) or given.dtype.kind not in "biuf":

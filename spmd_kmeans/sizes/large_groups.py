@@ -46,7 +46,7 @@ class LargeGroups:
     rng: np.random.Generator
 
     def regroup(self, labels: Array, n_groups: int, room: int, steps: int, trials: float) -> Array:
-        """Local. Dense labels for `n_groups` groups, or if that is 0 for at most `room`.
+        """Local. Dense labels for `n_groups` groups, or with 0 (FREE) for at most `room`.
 
         The given labels are dense, with groups of any number and size. If they meet the limits already,
         the cost does not rise. `trials` is the number of trials for each group.

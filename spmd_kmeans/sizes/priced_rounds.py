@@ -22,8 +22,8 @@ from spmd_kmeans.sizes.prices import UNITS_IN_MEAN_COST, adjust, demand_at
 from spmd_kmeans.sizes.relocation import relocate
 from spmd_kmeans.sizes.repair import repair
 from spmd_kmeans.sizes.short_lists import Lister
+from spmd_kmeans.sizes.workload import SIZE_EFFORTS
 
-ROUNDS = {"fast": (4, 8), "default": (6, 44), "best": (24, 120)}  # if no cluster broke the limits; if all did
 PRICE_STEPS, LAST_PRICE_STEPS = 5, 30
 LONG_SEARCH = 26  # rounds; a shorter one has no time to settle after the full heat and momentum
 HEAT, OVERSHOOT, MOMENTUM = 0.5, 0.8, 0.7
@@ -89,7 +89,7 @@ def search_prices(job: Job, problem: Problem, start: Labelled, limits: Limits) -
     limits = limits._replace(upper=min(limits.upper, n - (blocks.total - 1) * limits.lower))
     centers, labels, prices = start.clustering.centers, start.clustering.labels, np.zeros(blocks.n_local)
     broken = all_reduce(machine, np.count_nonzero(limits.violations(cluster_sizes(machine, labels, blocks))))
-    fewest, most = ROUNDS[job.settings.effort]
+    fewest, most = SIZE_EFFORTS[job.settings.effort].priced_rounds
     n_rounds = fewest + round((most - fewest) * int(broken) / blocks.total)
     kept: tuple[Array, ...] = (labels,)
     vigour = min(1, n_rounds / LONG_SEARCH)

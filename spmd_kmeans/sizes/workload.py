@@ -17,7 +17,7 @@ MOST_LARGE_GROUPS = 64
 FEWEST_LARGE_GROUPS = 24
 
 
-class Effort(NamedTuple):
+class SizeEffort(NamedTuple):
     rounds: int  # at least, if there are several cells
     free_rounds: int  # the same for small groups of any number, where the first round does most
     trials: float  # at least, for each group in each round
@@ -25,12 +25,13 @@ class Effort(NamedTuple):
     allowance: float  # work, in rough microseconds, that a small problem may spend on more rounds and trials
     steps: int  # Lloyd's steps in a visit to large groups
     most_rounds: int
+    priced_rounds: tuple[int, int]  # if no cluster broke the limits at the start; if all did
 
 
-EFFORTS = {
-    "fast": Effort(2, 1, 0.0, 2, 1e5, 4, 6),
-    "default": Effort(4, 1, 0.2, 40, 2.6e6, 10, 40),
-    "best": Effort(12, 8, 1.0, 300, 3e7, 30, 200),
+SIZE_EFFORTS = {
+    "fast": SizeEffort(2, 1, 0.0, 2, 1e5, 4, 6, (4, 8)),
+    "default": SizeEffort(4, 1, 0.2, 40, 2.6e6, 10, 40, (6, 44)),
+    "best": SizeEffort(12, 8, 1.0, 300, 3e7, 30, 200, (24, 120)),
 }
 MOST_PLANNED_ROUNDS = 12
 
@@ -42,12 +43,12 @@ class Plan(NamedTuple):
     care: Care
     rounds: int
     trials: float  # for each group, over all rounds
-    effort: Effort
+    effort: SizeEffort
 
 
 def plan_for(rows: Rows, n: int, limits: Limits, settings: Settings) -> Plan:
     """Local. `rows` gives only the width and the type."""
-    dims, effort, min_size = rows.shape[1], EFFORTS[settings.effort], limits.lower
+    dims, effort, min_size = rows.shape[1], SIZE_EFFORTS[settings.effort], limits.lower
     budget = given_budget(n, dims, settings)
     capacity, size = cell_capacity(rows, budget), n / settings.k if settings.k else min_size
     tight = size if limits.capped else min_size  # the size of a group that rows cannot freely join or leave
