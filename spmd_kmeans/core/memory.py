@@ -64,6 +64,17 @@ def _certain_bytes(shape: Shape, ranks: int, settings: Settings) -> int:
     return math.ceil(shape.n / ranks) * (shape.is_held * shape.d * shape.itemsize + copy)
 
 
+def _suits_lists(shape: Shape, k: int, settings: Settings) -> bool:
+    """Whether the shape is one for refinement on short lists, as `refine.wide.schedule.suits` decides."""
+    return is_wide(shape.d) and settings.k is not None and shape.n >= max(2**14, 4 * k)
+
+
+def _widened_bytes(shape: Shape, k: int, ranks: int, settings: Settings) -> int:
+    """The float32 copy that neighbourhoods need of points which kept a narrower type."""
+    is_widened = shape.point_bytes(settings) < 4 * shape.d and not _suits_lists(shape, k, settings)
+    return math.ceil(shape.n / ranks) * 4 * shape.d if is_widened and settings.scratch is None else 0
+
+
 def _working_bytes(shape: Shape, k: int, ranks: int, settings: Settings, budget: int) -> int:
     """A rank's arrays at the tuned path's fullest moment. `benchmarks/memory.py` checks the constants."""
     n, d, itemsize, _ = shape
@@ -81,7 +92,7 @@ def _working_bytes(shape: Shape, k: int, ranks: int, settings: Settings, budget:
         "cells": max(85 * rows, 42 * rows + stretch + (1 + 2 * travels) * batch(32, 16, 2**21 + points / 64)),
         "graph": 42 * rows + summary + nodes * max(4 * travels * projected + 300, 2 * projected + 1200),
     }
-    if is_wide(d) and n >= max(2**14, 4 * k) and settings.k:  # refined on short lists
+    if _suits_lists(shape, k, settings):
         tables = batch(32, 64, k * d) * 4 + travels * batch(32, 16, 2 * k * d) * 3
         in_turns = budget // 8 if k * d > batch(32, 64, math.inf) else 0
         phases["list search"] = 105 * rows + 4 * means + tables + min(in_turns, rows * (d + 180))
@@ -102,7 +113,8 @@ def _working_bytes(shape: Shape, k: int, ranks: int, settings: Settings, budget:
 def estimate_rank_bytes(shape: Shape, k: int, ranks: int, settings: Settings) -> int:
     """The most that a rank will add to an idle one, its share of the input included."""
     budget = given_budget(shape.n, shape.d, settings) or 2**62
-    return int(MARGIN * _working_bytes(shape, k, ranks, settings, budget)) + FIXED_BYTES
+    arrays = _working_bytes(shape, k, ranks, settings, budget) + _widened_bytes(shape, k, ranks, settings)
+    return int(MARGIN * arrays) + FIXED_BYTES
 
 
 def fewest_ranks(are_enough: Callable[[int], bool]) -> int | None:

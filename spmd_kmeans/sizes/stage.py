@@ -58,7 +58,7 @@ def _searches(job: Job, problem: Problem, start: Labelled, limits: Limits) -> It
     rows = as_array(problem.rows, settings.scratch)
     weights = None if all_reduce(machine, (problem.weights == 1).all(), np.logical_and) else problem.weights
     copies = [] if any(rows is part for part in in_memory(problem.rows)) else in_memory(rows)
-    with machine.holding(*copies, what="its converted rows"):
+    with machine.holding(*copies, what="its converted rows (--scratch keeps them on disk)"):
         found = search_cells(machine, rows, weights, start.clustering, limits, settings, job.progress)
     yield found
 

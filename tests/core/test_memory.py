@@ -2,6 +2,7 @@
 
 import re
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -140,3 +141,16 @@ def test_plan_with_scratch_needs_fewer_ranks_and_gives_the_disk(capsys):
         4096e8 / ranks / 2**30, 1e-3
     )
     assert main(["plan", "--rows=9", "--dims=2", "-k=2", "--memory=4G", "--scratch=a\nreboot"]) == 2
+
+
+def test_the_estimate_covers_the_widened_copy_of_few_rows():
+    rows = np.random.default_rng(0).integers(0, 256, (8000, 512), np.uint8)
+    settings = Settings(k=20, effort="fast", memory=2**26)
+    pipeline.fit(Machine(), rows, settings)  # loads the kernels
+    tracemalloc.start()
+    try:
+        pipeline.fit(Machine(), rows, settings)
+        peak = rows.nbytes + tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak <= estimate_rank_bytes(Shape(*rows.shape, 1, True), 20, 1, settings) <= 1.5 * peak
