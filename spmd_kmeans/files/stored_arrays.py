@@ -199,7 +199,7 @@ def _hdf5(path: Path, name: str | None) -> Iterator[StoredArray]:
     try:
         from spmd_kmeans.files.hdf5 import check_complete, find_arrays, open_hdf5
     except ImportError:
-        raise InputError(f"reading {path} needs h5py: pip install 'spmd-kmeans[hdf5]'") from None
+        raise InputError(f"reading {path} needs h5py; install it with: pip install h5py") from None
 
     with open_hdf5(path) as file:
         arrays, notes = find_arrays(path, file, name)

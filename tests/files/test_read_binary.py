@@ -2,6 +2,7 @@
 
 import io
 import struct
+import sys
 import zipfile
 from decimal import Decimal
 
@@ -185,3 +186,10 @@ def test_parquet_vectors(tmp_path):
     pq.write_table(pa.table({"u": [[1], [2]], "v": [[1.0, 2], [3.0]]}), path)
     assert "choose one with --columns" in refusal(path)
     assert "row 1 (counting from 0), column 'v': 1 values" in refusal(path, columns=("v",))
+
+
+def test_a_missing_h5py_is_named(tmp_path, monkeypatch):
+    save_hdf5(tmp_path / "a.h5", POINTS)
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    monkeypatch.delitem(sys.modules, "spmd_kmeans.files.hdf5", raising=False)
+    assert refusal(tmp_path / "a.h5").endswith("pip install h5py")

@@ -1,6 +1,7 @@
 """Workbooks."""
 
 import datetime
+import sys
 
 import openpyxl
 import pytest
@@ -69,3 +70,9 @@ def test_damaged_and_oversized_workbooks(book, monkeypatch):
     monkeypatch.setattr(workbook, "MAX_WORKBOOK_BYTES", path.stat().st_size)
     assert "unpacks to more than the limit" in refusal(path)
     assert "truncated or damaged" in refusal(write(path, path.read_bytes()[:-40]))
+
+
+def test_a_missing_openpyxl_is_named(book, monkeypatch):
+    path = book(data=PEOPLE)
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    assert refusal(path).endswith("pip install openpyxl")

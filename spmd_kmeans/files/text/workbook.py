@@ -32,7 +32,7 @@ def read_sheet(path: Path, name: str | None, decimal: str) -> Sheet:
     try:
         import openpyxl
     except ImportError:
-        raise InputError(f"reading {path} needs openpyxl: pip install 'spmd-kmeans[xlsx]'") from None
+        raise InputError(f"reading {path} needs openpyxl; install it with: pip install openpyxl") from None
 
     try:
         with naming(path), path.open("rb") as file, zipfile.ZipFile(file) as archive:
