@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="INPUT",
-        help="CSV or other delimited text, .npy, .npz, Parquet, HDF5, .fvecs, .bvecs or .fbin; "
+        help="CSV or other delimited text, .xlsx, .npy, .npz, Parquet, HDF5, .fvecs, .bvecs or .fbin; "
         "several files or a folder are shards of one input",
     )
     parser.add_argument("-o", "--output", required=True, type=Path, metavar="DIR", help="the result's folder")

@@ -9,7 +9,7 @@ from spmd_kmeans.cli.run_arguments import add_assignment_argument, add_run_argum
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s DIR INPUT... -o DIR2 [options]"
-    parser.epilog = "The columns, the scaling, the metric and --missing are those of the fit unless given."
+    parser.epilog = "The scaling and the metric are the fit's. So are --columns and --missing, unless given."
     parser.add_argument("result", type=Path, metavar="DIR", help="the folder that fit wrote")
     parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="the rows to label")
     parser.add_argument(

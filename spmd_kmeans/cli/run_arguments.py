@@ -21,7 +21,7 @@ def add_run_arguments(parser: argparse.ArgumentParser, sigma: bool = False) -> A
     group.add_argument(
         "--threads", type=_count, metavar="T", help="threads a rank (default: its share of the cores)"
     )
-    group.add_argument("--quiet", "-q", action="store_true", help="print only warnings and errors")
+    group.add_argument("--quiet", "-q", action="store_true", help="print only notes, warnings and errors")
     return group
 
 
