@@ -3,13 +3,15 @@
 #
 #   sbatch slurm/many-nodes.sbatch INPUT -k 1000000 -o out
 #
-# `spmd-kmeans plan` works out the sizes. Options before the script's name override the lines below.
+# Options before the script's name override the lines below.
 
-#SBATCH --job-name=spmd-kmeans
+# The size. What `spmd-kmeans plan` prints takes the place of all four lines.
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=8
 #SBATCH --cpus-per-task=4
 #SBATCH --mem-per-cpu=2G
+
+#SBATCH --job-name=spmd-kmeans
 #SBATCH --time=04:00:00
 #SBATCH --signal=B:USR1@300
 #SBATCH --requeue

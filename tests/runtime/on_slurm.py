@@ -55,12 +55,13 @@ def test_a_warned_job_saves_requeues_and_resumes(slurm, fit, tmp_path, script):
 
 
 @pytest.mark.parametrize("script", SCRIPTS)
-def test_a_job_may_keep_its_rows_on_the_nodes_disk(slurm, fit, tmp_path, script):
+def test_a_job_with_its_rows_on_the_nodes_disk_gives_the_same_bytes(slurm, fit, tmp_path, script):
     (disk := tmp_path / "disk").mkdir()
-    words = [f"--export=ALL,USE_SCRATCH=1,SLURM_TMPDIR={disk}", *SCRIPTS[script], fit[0][0], "-k", 10]
+    words = [f"--export=ALL,USE_SCRATCH=1,SLURM_TMPDIR={disk}", *SCRIPTS[script], *fit[0]]
     job = slurm.finished(submit(slurm, tmp_path, *words, "-o", "out"))
     assert job["JobState"] == "COMPLETED", (tmp_path / "log").read_text()
     assert report(tmp_path)["scratch"] == str(disk)
+    assert result_bytes(tmp_path / "out") == fit[1]
     assert not list(disk.iterdir())
 
 
@@ -89,12 +90,13 @@ def test_bad_input_fails_the_job_and_is_not_requeued(slurm, tmp_path):
     assert "absent.npy" in message
 
 
-def test_slurm_accepts_the_lines_of_plan(slurm, fit, tmp_path):
+def test_the_lines_of_plan_take_the_place_of_the_scripts_sizes(slurm, fit, tmp_path):
     plan = succeed(
         [*COMMAND, "plan", "--rows", 4_000_000, "--dims", 16, "-k", 1000, "--memory", "512MiB"]
     ).stdout
     script = tmp_path / "planned.sbatch"
-    script.write_text(f'#!/bin/bash\n{plan}\nsrun --mpi=pmi2 spmd-kmeans fit "$@"\n')
+    paragraphs = (ROOT / "slurm" / "many-nodes.sbatch").read_text().split("\n\n")
+    script.write_text("\n\n".join(plan if "#SBATCH --nodes" in text else text for text in paragraphs))
     job = slurm.finished(submit(slurm, tmp_path, script, fit[0][0], "-k", 10, "-o", "out"))
     assert job["JobState"] == "COMPLETED", (tmp_path / "log").read_text()
     assert report(tmp_path)["ranks"] > 1
