@@ -1,6 +1,7 @@
 """The batch scripts on a real Slurm. Needs root: `make test-slurm`."""
 
 import json
+import os
 
 import pytest
 from jobs import COMMAND, ROOT, messages, result_bytes, save_blobs, succeed, wait_for
@@ -12,17 +13,27 @@ SCRIPTS = {
 }
 
 
-@pytest.fixture(scope="module")
-def fit(tmp_path_factory):
-    """The arguments of a fit that lasts some seconds, and its bytes from a local run."""
-    folder = tmp_path_factory.mktemp("local")
-    arguments = [save_blobs(folder / "my rows.npy", 20_000), "-k", 1000, "--effort", "best"]
+def local_fit(folder, columns, *options):
+    """The arguments of a fit, and its bytes from a local run."""
+    arguments = [save_blobs(folder / "my rows.npy", 20_000, columns), *options]
     succeed([*COMMAND, "fit", *arguments, "-o", folder / "out"])
     return arguments, result_bytes(folder / "out")
 
 
-def submit(slurm, folder, *words):
-    return slurm.ask("sbatch", "--parsable", f"--chdir={folder}", "--output=log", *words)
+@pytest.fixture(scope="module")
+def fit(tmp_path_factory):
+    """A fit that lasts some seconds."""
+    return local_fit(tmp_path_factory.mktemp("local"), 4, "-k", 1000, "--effort", "best")
+
+
+@pytest.fixture(scope="module")
+def wide_fit(tmp_path_factory):
+    """A fit that reads its rows from scratch in every pass."""
+    return local_fit(tmp_path_factory.mktemp("wide"), 32, "-k", 100)
+
+
+def submit(slurm, folder, *words, variables=()):
+    return slurm.ask("env", *variables, "sbatch", "--parsable", f"--chdir={folder}", "--output=log", *words)
 
 
 def report(folder):
@@ -54,15 +65,17 @@ def test_a_warned_job_saves_requeues_and_resumes(slurm, fit, tmp_path, script):
     assert not (tmp_path / "out" / ".checkpoint").exists()
 
 
+@pytest.mark.parametrize("variable", ["SLURM_TMPDIR", "TMPDIR"])
 @pytest.mark.parametrize("script", SCRIPTS)
-def test_a_job_with_its_rows_on_the_nodes_disk_gives_the_same_bytes(slurm, fit, tmp_path, script):
-    (disk := tmp_path / "disk").mkdir()
-    words = [f"--export=ALL,USE_SCRATCH=1,SLURM_TMPDIR={disk}", *SCRIPTS[script], *fit[0]]
-    job = slurm.finished(submit(slurm, tmp_path, *words, "-o", "out"))
+def test_a_job_with_its_rows_on_disk_gives_the_same_bytes(slurm, wide_fit, tmp_path, script, variable):
+    (disk := tmp_path / "node disk").mkdir()
+    words = [*SCRIPTS[script], *wide_fit[0], "-o", "out"]
+    job = slurm.finished(submit(slurm, tmp_path, *words, variables=["USE_SCRATCH=1", f"{variable}={disk}"]))
     assert job["JobState"] == "COMPLETED", (tmp_path / "log").read_text()
     assert report(tmp_path)["scratch"] == str(disk)
-    assert result_bytes(tmp_path / "out") == fit[1]
-    assert not list(disk.iterdir())
+    assert result_bytes(tmp_path / "out") == wide_fit[1]
+    spare_kernel_cache = {disk / f"spmd-kmeans-{os.getuid()}"} if variable == "TMPDIR" else set()
+    assert set(disk.rglob("*")) <= spare_kernel_cache
 
 
 def test_srun_without_pmi_is_refused_before_any_write(slurm, fit, tmp_path):
