@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from spmd_kmeans.cli.read_arguments import _names, add_read_arguments
+from spmd_kmeans.cli.read_arguments import _names, add_read_arguments, input_path
 from spmd_kmeans.cli.run_arguments import add_run_arguments
 
 
@@ -11,7 +11,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s TABLE --min-size S -o OUT.csv [options]"
     parser.epilog = "Columns that are not aggregated are left out, unless --keep or --strata names them."
     parser.add_argument(
-        "inputs", nargs="+", type=Path, metavar="TABLE", help="any input that fit reads, shards included"
+        "inputs",
+        nargs="+",
+        type=input_path,
+        metavar="TABLE",
+        help="any input that fit reads, shards included",
     )
     parser.add_argument("-o", "--output", required=True, type=Path, metavar="OUT.csv", help="the new table")
     parser.add_argument(

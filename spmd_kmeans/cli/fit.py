@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from spmd_kmeans.cli.read_arguments import add_read_arguments
+from spmd_kmeans.cli.read_arguments import add_read_arguments, input_path
 from spmd_kmeans.cli.run_arguments import add_assignment_argument, add_run_arguments
 
 
@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "inputs",
         nargs="+",
-        type=Path,
+        type=input_path,
         metavar="INPUT",
         help="CSV or other delimited text, .xlsx, .npy, .npz, Parquet, HDF5, .fvecs, .bvecs or .fbin; "
         "several files or a folder are shards of one input",
@@ -47,7 +47,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--max-size", type=int, metavar="S", help="give every cluster at most S rows")
     group.add_argument("--balanced", action="store_true", help="make the clusters' sizes differ by at most 1")
     group.add_argument(
-        "--init", type=Path, metavar="CENTERS", help="start from the centers in this file or result folder"
+        "--init",
+        type=input_path,
+        metavar="CENTERS",
+        help="start from the centers in this file or result folder",
     )
     group.add_argument(
         "--metric",

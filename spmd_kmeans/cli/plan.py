@@ -26,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scratch",
         nargs="?",
-        const="DIR",
-        metavar="DIR",
+        const="FOLDER",
+        metavar="FOLDER",
         help="plan a fit that keeps its rows on disk there",
     )
 

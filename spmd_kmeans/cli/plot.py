@@ -4,7 +4,7 @@ import argparse
 from importlib.util import find_spec
 from pathlib import Path
 
-from spmd_kmeans.cli.read_arguments import add_read_arguments
+from spmd_kmeans.cli.read_arguments import add_read_arguments, input_path
 from spmd_kmeans.cli.run_arguments import add_run_arguments
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -13,7 +13,7 @@ FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s DIR INPUT... -o FILE.png [options]"
     parser.add_argument("result", type=Path, metavar="DIR", help="the folder that fit or predict wrote")
-    parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="the rows to draw")
+    parser.add_argument("inputs", nargs="+", type=input_path, metavar="INPUT", help="the rows to draw")
     parser.add_argument(
         "-o", "--output", required=True, type=_picture, metavar="FILE", help="a .png, .pdf, .svg or .jpg file"
     )

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from spmd_kmeans.cli.read_arguments import add_read_arguments
+from spmd_kmeans.cli.read_arguments import add_read_arguments, input_path
 from spmd_kmeans.cli.run_arguments import add_assignment_argument, add_run_arguments
 
 
@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s DIR INPUT... -o DIR2 [options]"
     parser.epilog = "The scaling and the metric are the fit's. So are --columns and --missing, unless given."
     parser.add_argument("result", type=Path, metavar="DIR", help="the folder that fit wrote")
-    parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="the rows to label")
+    parser.add_argument("inputs", nargs="+", type=input_path, metavar="INPUT", help="the rows to label")
     parser.add_argument(
         "-o", "--output", required=True, type=Path, metavar="DIR2", help="the folder for the new labels"
     )

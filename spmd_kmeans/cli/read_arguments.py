@@ -4,6 +4,7 @@ import argparse
 import codecs
 import csv
 from collections.abc import Collection
+from pathlib import Path
 
 from spmd_kmeans.files.options import ReadOptions
 
@@ -57,6 +58,13 @@ def add_read_arguments(parser: argparse.ArgumentParser, without: Collection[str]
 def read_options(args: argparse.Namespace) -> ReadOptions:
     given = {name: getattr(args, name, None) for name in ReadOptions.__dataclass_fields__}
     return ReadOptions(**{name: value for name, value in given.items() if value is not None})
+
+
+def input_path(text: str) -> Path:
+    """An unset shell variable gives an empty name, which `Path` would take for the current folder."""
+    if not text:
+        raise argparse.ArgumentTypeError("the name is empty; for the current folder, write .")
+    return Path(text)
 
 
 def _names(text: str) -> tuple[str, ...]:

@@ -3,6 +3,8 @@
 import argparse
 from typing import Any
 
+FEWEST_BYTES = 1024  # no command runs in less
+
 
 def add_run_arguments(parser: argparse.ArgumentParser, sigma: bool = False) -> Any:
     """Add --memory, --threads, --quiet and, if asked, --sigma. Returns their group."""
@@ -36,6 +38,8 @@ def add_assignment_argument(group: Any, default: str) -> None:
 def _size(text: str) -> int:
     from spmd_kmeans.core.memory import parse_size
 
+    if text.isdecimal() and int(text) < FEWEST_BYTES:
+        raise argparse.ArgumentTypeError(f"a bare {text} counts bytes; add a unit, such as MiB or GiB")
     try:
         return parse_size(text)
     except ValueError as error:

@@ -3,6 +3,7 @@
 import io
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import pytest
 from commands import load, run, run_on, table
 
 from spmd_kmeans import __version__
-from spmd_kmeans.cli import COMMANDS
+from spmd_kmeans.cli import COMMANDS, parse
 from spmd_kmeans.cli.messages import fit_summary
 from spmd_kmeans.files.checkpoints import FolderCheckpoints
 from spmd_kmeans.runtime.progress import Display
@@ -186,6 +187,7 @@ def test_resume_goes_on_after_a_failed_write(capsys):
         ("fit absent.npy -k 2 -o out", "absent.npy"),
         ("fit people.csv -k 2 -o out", "--missing"),
         ("fit points.npy -k 2 -o out --memory 4KiB", "ranks"),
+        ("fit points.npy -k 2 -o out --memory 4", "add a unit"),
         ("fit points.npy -k 2 -o out --memory lots", "not a size"),
         ("fit points.npy -k 2 -o out --memory 1GiB --sigma 0.5", "not allowed"),
         ("fit points.npy -k 2 -o out --init narrow.npy", "has 1 column, but the input has 3"),
@@ -214,6 +216,27 @@ def test_bad_input_gives_one_message_and_loses_nothing(tmp_path, capsys, line, w
     assert out == "" and err.count("error:") == 1 and "Traceback" not in err
     assert words in err.splitlines()[-1]
     assert everything() == before
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "fit '' -k 2 -o out",
+        "fit points.npy -k 2 -o out --init ''",
+        "predict out '' -o new",
+        "plot out '' -o out.png",
+        "anonymize '' --min-size 2 -o out.csv",
+    ],
+)
+def test_an_empty_name_is_not_the_current_folder(capsys, line):
+    with pytest.raises(SystemExit, match="2"):
+        parse(shlex.split(line))
+    assert "the name is empty" in capsys.readouterr().err
+
+
+def test_plan_tells_the_scratch_folder_from_the_output(capsys):
+    assert run("plan --rows 1e6 --dims 64 -k 100 --memory 1GiB --scratch") == 0
+    assert "--scratch FOLDER -o DIR" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("command", ["", *COMMANDS])
