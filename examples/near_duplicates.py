@@ -53,11 +53,14 @@ def main(argv: list[str]) -> None:
     parser.add_argument("--similarity", type=float, default=0.98, help="the cosine from which rows are alike")
     parser.add_argument("-o", "--output", required=True, type=Path, help="a Parquet file for the kept ids")
     args = parser.parse_args(argv)
+    if not -1 <= args.similarity <= 1:
+        parser.error(f"--similarity is a cosine, from -1 to 1; got {args.similarity:g}")
 
     with tempfile.TemporaryDirectory(dir=args.output.parent) as result:
         fit = [sys.executable, "-m", "spmd_kmeans", "fit", args.shards, "-k", args.k, "--metric", "cosine"]
         columns = ["--columns", args.vectors, "--id", args.id, "--keep", args.vectors]
-        subprocess.run([*fit, *columns, "-o", result, "--quiet"], check=True)
+        if status := subprocess.run([*fit, *columns, "-o", result, "--quiet"]).returncode:
+            sys.exit(status)  # the fit has said why
         kept = kept_ids(Path(result), args.id, args.vectors, args.similarity)
     pq.write_table(kept, args.output)
     print(f"Wrote {len(kept):,} ids to {args.output}")

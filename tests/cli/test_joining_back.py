@@ -208,6 +208,16 @@ def test_scratch_changes_no_byte(monkeypatch):
     assert contents("held") == contents("streamed")
 
 
+@pytest.mark.parametrize("option, words", [("", "no such file"), ("--similarity 98", "is a cosine")])
+def test_the_example_refuses_bad_input(monkeypatch, capfd, option, words):
+    root = Path(__file__).parents[2]
+    monkeypatch.setenv("PYTHONPATH", str(root))
+    main = runpy.run_path(str(root / "examples" / "near_duplicates.py"))["main"]
+    with pytest.raises(SystemExit, match="2"):
+        main(f"absent --id doc --vectors embedding -k 8 -o kept.parquet {option}".split())
+    assert words in capfd.readouterr().err and not os.path.exists("kept.parquet")
+
+
 def test_the_example_keeps_one_of_each_set_of_near_duplicates(monkeypatch):
     rng, root = np.random.default_rng(0), Path(__file__).parents[2]
     originals = rng.normal(size=(8, 24))[np.arange(120) % 8] + 0.4 * rng.normal(size=(120, 24))
