@@ -57,7 +57,7 @@ def test_the_search_moves_to_the_right_price_and_then_narrows(monkeypatch, guess
     assert len(passes) <= n_passes
 
 
-@pytest.mark.filterwarnings("ignore:overflow")  # the next pass clamps the price
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("count", "guess", "found"), [(3, 1e-300, [None, 3]), (30, 1e300, [30, None])])
 def test_the_search_gives_up_where_no_price_gives_k(monkeypatch, count, guess, found):
     passes, counts = search(monkeypatch, lambda prices: np.full(len(prices), count), 10, guess, 0)

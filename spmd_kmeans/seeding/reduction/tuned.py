@@ -52,8 +52,8 @@ def _find_bracket(
             low, high, many, few = prices[at], prices[at + 1], centers[:, at], centers[:, at + 1]
         elif counts[0] < k:
             low, high, few = (low if many is not None else prices[0] / 256.0**shift), prices[0], centers[:, 0]
-        else:
-            low, high, many = prices[-1], prices[-1] * 256.0**shift, centers[:, -1]
+        else:  # a Python float becomes infinite without a warning, and the next pass clamps it
+            low, high, many = prices[-1], float(prices[-1]) * 256.0**shift, centers[:, -1]
         if many is not None and few is not None and high <= 2.01 * low:
             if not refinements:
                 break
