@@ -2,18 +2,23 @@
 
 from decimal import Decimal, localcontext
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from fitting import fit
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from instances import as_fractions, best_partitions, best_rows, sample
+from instances import as_fractions, best_partitions, best_rows, labelled, sample
+from optima import on_points
 
 from collectives import InputError, Machine
-from spmd_kmeans.certificate.as_given import as_given
+from spmd_kmeans.certificate.as_given import as_given, goal_of
+from spmd_kmeans.certificate.continuous import bound as in_space
+from spmd_kmeans.certificate.discrete import bound as at_points
 from spmd_kmeans.certificate.discrete import parts
 from spmd_kmeans.certificate.goal import Bounds
+from spmd_kmeans.certificate.stage import certify
 from spmd_kmeans.core.records import Points
 from spmd_kmeans.core.settings import Settings
 from spmd_kmeans.prepare.globe import RADIUS
@@ -72,6 +77,58 @@ def test_a_bound_for_a_raised_opening_cost_falls_in_proportion():
     bounds = carried(np.eye(9), (7 * 2.0**-960, 0), opening_cost=1e-300)
     assert bounds == pytest.approx((7e-300, 1e-300), rel=1e-13, abs=0)
     assert carried(np.eye(9), (2.0**1000, 0), opening_cost=2.0**990).discrete < 2.0**1000
+
+
+def test_the_margin_is_three_roundings_and_the_globes_radius_takes_one_more_float():
+    assert 1 - carried(np.eye(2), (1, 1), k=1).anywhere == 3 * 2.0**-48
+    assert carried(np.eye(2), (0, 0), k=1) == (0, 0)
+    assert carried(np.eye(2), (0, 0), opening_cost=0.3) == (0.3, 0.3)
+    rounded = carried(np.eye(2), (0, 0), opening_cost=RADIUS**2, metric="haversine")
+    assert rounded == (1 - 2.0**-53,) * 2
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+@pytest.mark.parametrize(("heaviest", "exponent"), [(1, 0), (2.0**-101, -100), (2.0**99, 100)])
+def test_only_weights_that_were_scaled_down_may_have_underflowed(sign, heaviest, exponent):
+    rows, unit = sign * 3 * 2.0**300 * np.eye(5, 2), 2.0 ** (600 - 1074)
+    surplus = 4 * 2 * 3**2 * 5 * (exponent > 0)
+    for lightest, hidden in ((heaviest, False), (0, exponent > 0)):
+        weights = np.array([heaviest] * 4 + [lightest], float)
+        found = np.array(carried(rows, (900 * unit, 500 * unit), weights, k=1)) / unit / 2.0**exponent
+        assert found == pytest.approx([(500 if hidden else 900) - surplus, 500 - surplus])
+
+
+def test_the_goal_counts_size_limits_and_keeps_an_opening_cost_in_range():
+    def goal(**options):
+        return goal_of(pose(Machine(), np.eye(7), None, None, Settings(**options)))
+
+    assert goal(min_size=2) == (3, None, False) and goal(k=2, metric="cosine") == (2, None, True)
+    costs = [goal(opening_cost=cost).opening_cost for cost in (1e-300, 0.3, 1e300)]
+    assert costs == [2.0**-960, 0.3, 2.0**960]
+
+
+@pytest.mark.parametrize(
+    ("columns", "tight", "expected", "in_parts"),
+    [
+        (3, 40.0, (40, 40), False),
+        (3, 2.5, (3, 2.5), True),
+        (3, None, (3, 1.5), True),
+        (4, 40.0, (3, 1.5), True),
+    ],
+)
+def test_the_report_has_the_better_of_the_methods_that_apply(monkeypatch, columns, tight, expected, in_parts):
+    asked, rows = [], np.eye(3, columns)
+    monkeypatch.setattr(in_space, "continuous_bound", lambda *_: tight)
+    monkeypatch.setattr(at_points, "discrete_bounds", lambda *given: asked.append(given[4]) or Bounds(3, 1.5))
+
+    def program(machine, points):
+        settings, findings = Settings(opening_cost=1.0, certify=True), SimpleNamespace()
+        job = SimpleNamespace(machine=machine, settings=settings, findings=findings, notes=[], progress=None)
+        certify(job, pose(machine, rows, None, None, settings), points, labelled(machine, points, rows[:1]))
+        return findings.lower_bound_discrete, findings.lower_bound, len(job.notes)
+
+    assert on_points(rows, np.ones(3), program)[0] == pytest.approx((*expected, int(tight is None)))
+    assert asked == [in_parts]
 
 
 @st.composite

@@ -3,22 +3,19 @@
 from fractions import Fraction
 from itertools import combinations, product
 
-import numba
 import numpy as np
 import pytest
+from clients import bound_in_box, halve, incomes, largest_income, random_clients
 from fitting import fit
 from instances import as_fractions, best_partitions, greedy_centers, labelled, sample
 from optima import best_on_a_line, on_points, squared_distances
 
 from collectives import Blocks, Machine, simulate
 from spmd_kmeans.certificate.continuous import bound, regions, start
-from spmd_kmeans.certificate.continuous.boxes import Search, _halve, income_bound, settle
+from spmd_kmeans.certificate.continuous.boxes import Search, settle
 from spmd_kmeans.certificate.continuous.grid import Clients, grid_sides, spread
 from spmd_kmeans.certificate.goal import Goal
 from spmd_kmeans.core.records import Points
-
-bound_in_box = numba.njit(lambda *arguments: income_bound(*arguments))
-halve = numba.njit(lambda *arguments: _halve(*arguments))
 
 
 def certify(rows, weights, centers, ranks=1, threads=1, budget=None, effort="fast", **goal):
@@ -40,25 +37,6 @@ def certify(rows, weights, centers, ranks=1, threads=1, budget=None, effort="fas
 
 def fitted(rows, weights, k):
     return fit(rows, k, weights=weights).centers
-
-
-def random_clients(rng, n, on_sphere):
-    rows = rng.normal(size=(n, 3)) * (rng.random(3) < 0.8 + np.arange(3))
-    rows = rows / np.linalg.norm(rows, axis=1, keepdims=True) if on_sphere else rows
-    return np.column_stack([rows, 10 ** rng.uniform(-1, 1, n), rng.uniform(0, 4, n)])
-
-
-def incomes(clients, centers):
-    return clients[:, 3] @ np.maximum(0, clients[:, 4:] - squared_distances(clients[:, :3], centers))
-
-
-def largest_income(clients, on_sphere):
-    """Some set of payers' mean earns the most."""
-    sets = np.array(list(product([0, 1], repeat=len(clients)))[1:]) * clients[:, 3]
-    sums = sets @ clients[:, :3]
-    return incomes(
-        clients, sums / (np.linalg.norm(sums, axis=1) if on_sphere else sets.sum(axis=1))[:, None]
-    ).max()
 
 
 @pytest.mark.parametrize("on_sphere", [False, True])
