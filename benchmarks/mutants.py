@@ -39,14 +39,16 @@ def files_in(sources: list[str]) -> list[str]:
     return [str(file.relative_to(ROOT)) for file in found]
 
 
-def chosen(mutants: list[Mutant], sample: int) -> list[Mutant]:
-    drawn = sorted(mutant.key for mutant in mutants)[:sample]
+def guides_only(mutant: Mutant) -> bool:
+    return mutant.path.endswith(SAMPLED) and getattr(mutant.statement, "name", None) not in NEVER_SAMPLED
+
+
+def chosen(mutants: list[Mutant], sample: int, share: float = 1) -> list[Mutant]:
+    drawn = sorted(mutant.key for mutant in mutants if guides_only(mutant))[:sample]
     return [
         mutant
         for mutant in mutants
-        if not mutant.path.endswith(SAMPLED)
-        or mutant.key in drawn
-        or getattr(mutant.statement, "name", None) in NEVER_SAMPLED
+        if (mutant.key in drawn if guides_only(mutant) else float.fromhex(f"0.{mutant.key}") < share)
     ]
 
 
@@ -69,11 +71,12 @@ def main() -> None:
     parser.add_argument("-k", default="", help="pytest's expression that selects among them")
     parser.add_argument("--seconds", type=float, default=1, help="of CPU, that a mutant's tests may take")
     parser.add_argument("--sample", type=int, default=15, help="mutants of each file that is not run in full")
+    parser.add_argument("--share", type=float, default=1, help="of the other files' mutants")
     parser.add_argument("--seed", type=int, default=0, help="of the sample")
     parser.add_argument("--record", type=Path, help="keep the outcomes here, so a later run tries the rest")
     args = parser.parse_args()
     every = {path: list(mutants_of(path, args.seed)) for path in files_in(args.sources)}
-    run = [mutant for mutants in every.values() for mutant in chosen(mutants, args.sample)]
+    run = [mutant for mutants in every.values() for mutant in chosen(mutants, args.sample, args.share)]
     paths = files_in(FOLDERS)
     phases = [hypothesis.Phase.explicit, hypothesis.Phase.generate]
     hypothesis.settings.register_profile("mutants", phases=phases, database=None, report_multiple_bugs=False)

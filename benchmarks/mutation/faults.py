@@ -70,6 +70,12 @@ class Mutant:
     def module(self) -> ModuleType:
         return sys.modules[self.path.removesuffix(".py").replace("/", ".")]
 
+    @property
+    def constants(self) -> list[str]:
+        """The names that its statement assigns."""
+        targets = [node for target in getattr(self.statement, "targets", ()) for node in ast.walk(target)]
+        return [node.id for node in targets if isinstance(node, ast.Name)]
+
     def text(self) -> str:
         return mutate_code(_text_of(self.path, self.statement), OPERATORS[self.operator], self.occurrence)
 

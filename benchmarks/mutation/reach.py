@@ -144,9 +144,10 @@ def lines_affected(mutant: Mutant, paths: Iterable[str]) -> set[str]:
         is_header = isinstance(inner, ast.If | ast.For | ast.While | ast.With)
         end = inner.body[0].lineno if is_header else inner.end_lineno + 1
         return {f"{mutant.path}:{line}" for line in range(inner.lineno, end)}
-    targets = [node for target in getattr(top, "targets", ()) for node in ast.walk(target)]
-    names = [node.id for node in targets if isinstance(node, ast.Name)] or [top.name]
-    named, imports = re.compile(rf"\b({'|'.join(names)})\b"), re.compile(rf"from .*\b{module}\b")
+    named, imports = (
+        re.compile(rf"\b({'|'.join(mutant.constants or [top.name])})\b"),
+        re.compile(rf"from .*\b{module}\b"),
+    )
     return {
         f"{path}:{number}"
         for path in paths
@@ -170,22 +171,20 @@ def kernel_lines(path: str) -> set[str]:
 
 
 def in_turns(reaches: dict[str, Reach]) -> list[str]:
-    """The quickest case of each test function, then the second quickest of each, and so on."""
+    """The quickest tests first, but the n-th case of a test function counts as n times as slow."""
     turns, cases = {}, Counter()
     for test in sorted(reaches, key=lambda test: reaches[test].cost()):
         cases[function := re.split(r"[\[ ]", test)[0]] += 1
-        turns[test] = cases[function]
+        turns[test] = cases[function] * reaches[test].cost()
     return sorted(turns, key=turns.get)
 
 
-def quickest(reaches: dict[str, Reach], lines: set[str], seconds: float) -> list[str]:
-    """As many of the tests that reach these lines as fit in the time."""
-    chosen, paid = [], set()
-    for test in in_turns(
-        {test: reach for test, reach in reaches.items() if not lines.isdisjoint(reach.lines)}
-    ):
+def quickest(reaches: dict[str, Reach], seconds: float) -> list[str]:
+    """As many of these tests as fit in the time. If none does, one may take five times as long."""
+    chosen, paid, ordered = [], set(), in_turns(reaches)
+    for test in ordered:
         if (cost := reaches[test].cost(paid)) <= seconds:
             chosen.append(test)
             paid.update(reaches[test].seconds)
             seconds -= cost
-    return chosen
+    return chosen or [test for test in ordered[:1] if reaches[test].cost() <= 5 * seconds]

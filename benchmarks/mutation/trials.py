@@ -180,11 +180,14 @@ class Trials:
             self._measure_interpreted(interpreted)
         elif in_kernel:
             lines.add(f"{mutant.path}:{KERNELS}")
-        reaches = self._reaches(interpreted)
+        reaches = {
+            test: reach
+            for test, reach in self._reaches(interpreted).items()
+            if not lines.isdisjoint(reach.lines)
+            or not set(mutant.constants).isdisjoint(self.items[test].function.__code__.co_names)
+        }
         tests = [
-            test
-            for test in quickest(reaches, lines, self.seconds)
-            if test not in self.record.passed[mutant.key]
+            test for test in quickest(reaches, self.seconds) if test not in self.record.passed[mutant.key]
         ]
         if not tests:
             return

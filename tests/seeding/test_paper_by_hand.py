@@ -9,13 +9,16 @@ import pytest
 from collectives import Blocks, Machine
 from spmd_kmeans.core.records import Points
 from spmd_kmeans.runtime.progress import no_progress
+from spmd_kmeans.seeding.bisection import first_at_most
 from spmd_kmeans.seeding.facility import duals
 from spmd_kmeans.seeding.facility.alternative import open_tight_facilities
 from spmd_kmeans.seeding.facility.constants import SMALL, Proved
-from spmd_kmeans.seeding.facility.paper import facility_weights
-from spmd_kmeans.seeding.graph import lsh
+from spmd_kmeans.seeding.facility.paper import Instance, facility_weights
+from spmd_kmeans.seeding.graph import hops, lsh
 from spmd_kmeans.seeding.graph.relay import Relay
+from spmd_kmeans.seeding.graph.spanner import Spanner, measured_stretch
 from spmd_kmeans.seeding.reduction import ladder, paper
+from spmd_kmeans.seeding.reduction.rounding import roundings
 
 
 def spanner_on(n, held=None):
@@ -84,3 +87,78 @@ def test_a_bracket_may_lie_at_either_end_of_the_ladder(monkeypatch, count, last,
     assert (tried[-1], few.count, many.count) == (last, *counts)
     end = many if count == 2 else few
     assert len(set(end.clusters)) == end.count and set(end.clusters) <= set(range(9))
+
+
+@pytest.mark.parametrize(
+    ("answer", "at_once", "passes"),
+    [
+        (11, 99, [[32, 16, 48], [8, 4, 12], [10, 9, 11]]),
+        (64, 99, [[32, 16, 48], [56, 52, 60], [62, 61, 63]]),
+        (1, 2, [[32], [16], [8], [4], [2], [1]]),
+    ],
+)
+def test_bisection_takes_three_passes_if_it_has_room(answer, at_once, passes):
+    asked = []
+
+    def counts_at(positions):
+        asked.append(positions)
+        return [5 + (at < answer) for at in positions]
+
+    assert (first_at_most(5, counts_at, 0, 64, at_once), asked) == (answer, passes)
+
+
+def test_every_grid_and_axis_has_a_shift_of_its_own(monkeypatch):
+    given, grids = [], lsh.Grids(3, 2.0, 5, 0)
+    monkeypatch.setattr(lsh, "_hash_cells", lambda *arguments: given.extend(arguments))
+    grids.cells(np.zeros((1, 3)), np.repeat([-1000, -1, 0, 1, 2, 1000], 5), np.tile(np.arange(5), 6))
+    assert len(np.unique(given[2])) == 30 * 3 and len(np.unique(given[3])) == 30
+
+
+def graph_of(n, tails, heads):
+    machine = Machine()
+    return hops.Graph(machine, Blocks.even(machine, n), np.array(tails), np.array(heads))
+
+
+def test_a_value_that_arrives_twice_is_listed_once():
+    lists = hops.smallest(graph_of(5, [1, 2, 2, 3], [0, 0, 1, 2]), np.array([7, 5, 7, 2, 9]), 2, 2)
+    assert lists.tolist() == [[2, 5]] * 4 + [[9, hops.NOBODY]]
+    lists = hops.smallest(graph_of(3, [1, 2], [0, 1]), np.array([3, 1, 2]), 4, 3)
+    assert lists.tolist() == [[1, 2, 3, hops.NOBODY]] * 3
+
+
+def test_the_stretch_is_the_largest_length_over_weight_of_an_edge():
+    # In a unit of 8, levels 1 and 3 weigh 4 and 16.
+    spanner = Spanner(graph_of(3, [1, 2], [0, 0]), np.array([1, 3]), 4, 1, 3, 99.0, np.arange(3))
+    assert measured_stretch(spanner, np.array([[1.0, 1], [7, 9], [1, 33]])) == 10 / 4
+    assert measured_stretch(spanner, np.ones((3, 2))) == 0
+
+
+def test_each_rounding_takes_the_smaller_solution_with_the_papers_probability():
+    machine, ids = Machine(), np.arange(20)
+    chosen = roundings(machine, Blocks.even(machine, 20), ids < 4, ids >= 8, ids + 8, 6, range(400))
+    assert chosen.mean(axis=1) == pytest.approx([0.75] * 4 + [0] * 4 + [0.25] * 12, abs=0.07)
+
+
+def test_the_cheapest_solution_counts_weights_and_openings():
+    machine, rows = Machine(), np.array([[0.0], [1], [4]])
+    points = Points(rows, np.array([1.0, 2, 3]), Blocks.even(machine, 3), np.array([0, 3]))
+    masks = list(np.array([[1, 0, 0], [1, 1, 1], [0, 1, 1]], bool))
+    for price, best, winner, share in (
+        (5, 2, "small", 11 / 55),
+        (0.5, 1, "small", 1.5 / 50.5),
+        (99, 0, "proved", 1),
+    ):
+        facts = {"constants": winner, "share_of_proved_cost": share}
+        assert paper._cheapest(machine, points, masks, price) == (best, facts)
+
+
+def test_the_proved_constants_run_at_the_given_opening_cost_and_the_small_ones_below(monkeypatch):
+    asked, proved = [], Instance(SimpleNamespace(unit=3), None, None, Proved.of(5), 0)
+    monkeypatch.setattr(paper, "_prepare", lambda *_: (proved, None, {}))
+    monkeypatch.setattr(
+        paper, "climb", lambda each, at: asked.append((each.constants, at)) or [ladder.Rung(1, 0)]
+    )
+    monkeypatch.setattr(paper, "_open", lambda *_: None)
+    monkeypatch.setattr(paper, "_cheapest", lambda *_: (0, {}))
+    paper.paper_facilities(Machine(), None, 2.0**17, 0, no_progress)
+    assert asked == [(Proved.of(5), [11]), (SMALL, list(range(10, 0, -1)))]

@@ -4,6 +4,7 @@ A wrong one of these still gives a valid ruling set, only later or with a weaker
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -86,13 +87,32 @@ def test_the_mis_runs_log_degree_iterations_and_then_takes_the_lowest_names(monk
     np.testing.assert_array_equal(chosen, greedy)
 
 
+def test_the_greedy_finish_goes_on_until_a_long_chain_is_decided(monkeypatch):
+    phases = recorded(monkeypatch, mis, "sparsified_phase", lambda arcs, *_: arcs)
+    chain = replace(
+        arcs(), tails=np.repeat(IDS[:40], 2)[1:-1], heads=(IDS[:40, None] + [-1, 1]).ravel()[1:-1]
+    )
+    chosen = mis.independent_set(chain, IDS < 40, IDS, 1)
+    np.testing.assert_array_equal(chosen, (IDS < 40) & (IDS % 2 == 0))
+    assert [call[2] for call in phases] == [range(1)]
+
+
+@pytest.mark.parametrize(("leaves", "length", "stalls"), [(7, 1, 0), (8, 1, 1), (31, 2, 0), (32, 2, 1)])
+def test_a_node_stalls_once_its_neighbours_chances_add_up_to_four_to_the_phase_length(leaves, length, stalls):
+    hub, rim, states = np.zeros(leaves, int), IDS[1 : leaves + 1], mis.new_states(NAMES, leaves >= IDS)
+    star = replace(arcs(), tails=np.append(hub, rim), heads=np.append(rim, hub))
+    mis.sparsified_phase(star, states, range(length))
+    assert states[:, mis.STALLED].tolist() == [stalls] + [0] * (N - 1)
+
+
 @pytest.mark.parametrize(("degree", "growth", "n_rates"), [(3, 2, 1), (100, 2, 5), (2000, 4, 5), (40, 3, 2)])
-def test_sparsifying_samples_at_rising_rates(degree, growth, n_rates):
-    undecided, joined = IDS % 9 > 0, ~EVERYONE
+def test_sparsifying_samples_at_rising_rates(monkeypatch, degree, growth, n_rates):
+    undecided, joined, steps = IDS % 9 > 0, ~EVERYONE, recorded(monkeypatch, power, "_sample")
     found = power.sparsify(arcs().among(undecided), undecided, NAMES, N, degree, growth)
     for index in range(1, n_rates + 1):
         rate = growth**index * math.log(N) / degree
         assert (rate >= 1) == (index == n_rates)
+        assert steps[index - 1][1] == pytest.approx(min(rate, 1)) and len(steps) == n_rates
         joined |= undecided & (uniform(subseed(growth, "sparsify", index), NAMES) < rate)
         undecided &= ~joined & ~(ADJACENT @ joined)
     np.testing.assert_array_equal(found, joined)
