@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from optima import on_points
 
 from collectives import Blocks, Machine
 from spmd_kmeans.core.records import Points
@@ -13,11 +14,12 @@ from spmd_kmeans.seeding.bisection import first_at_most
 from spmd_kmeans.seeding.facility import duals
 from spmd_kmeans.seeding.facility.alternative import open_tight_facilities
 from spmd_kmeans.seeding.facility.constants import SMALL, Proved
+from spmd_kmeans.seeding.facility.opening import open_facilities
 from spmd_kmeans.seeding.facility.paper import Instance, facility_weights
-from spmd_kmeans.seeding.graph import hops, lsh
+from spmd_kmeans.seeding.graph import lsh
 from spmd_kmeans.seeding.graph.relay import Relay
-from spmd_kmeans.seeding.graph.spanner import Spanner, measured_stretch
 from spmd_kmeans.seeding.reduction import ladder, paper
+from spmd_kmeans.seeding.reduction.costs import least_sum
 from spmd_kmeans.seeding.reduction.rounding import roundings
 
 
@@ -50,6 +52,10 @@ def test_the_alternative_step_seven_raises_duals_until_a_facility_is_paid():
         machine, Blocks.even(machine, 5), rows, weights, centers, lowest, highest, 9.0
     )
     assert np.flatnonzero(opened).tolist() == [1, 3] and raised.tolist() == [3, 3, 2, 3, 1]
+    _, unpaid = open_tight_facilities(
+        machine, Blocks.even(machine, 5), rows, weights, centers, lowest, highest, 99.0
+    )
+    assert unpaid.tolist() == [4, 4, 2, 5, 1]
 
 
 @pytest.mark.parametrize(("k", "level"), [(3, 40), (7, -30), (None, 0), (3, -995), (3, -1100)])
@@ -107,32 +113,6 @@ def test_bisection_takes_three_passes_if_it_has_room(answer, at_once, passes):
     assert (first_at_most(5, counts_at, 0, 64, at_once), asked) == (answer, passes)
 
 
-def test_every_grid_and_axis_has_a_shift_of_its_own(monkeypatch):
-    given, grids = [], lsh.Grids(3, 2.0, 5, 0)
-    monkeypatch.setattr(lsh, "_hash_cells", lambda *arguments: given.extend(arguments))
-    grids.cells(np.zeros((1, 3)), np.repeat([-1000, -1, 0, 1, 2, 1000], 5), np.tile(np.arange(5), 6))
-    assert len(np.unique(given[2])) == 30 * 3 and len(np.unique(given[3])) == 30
-
-
-def graph_of(n, tails, heads):
-    machine = Machine()
-    return hops.Graph(machine, Blocks.even(machine, n), np.array(tails), np.array(heads))
-
-
-def test_a_value_that_arrives_twice_is_listed_once():
-    lists = hops.smallest(graph_of(5, [1, 2, 2, 3], [0, 0, 1, 2]), np.array([7, 5, 7, 2, 9]), 2, 2)
-    assert lists.tolist() == [[2, 5]] * 4 + [[9, hops.NOBODY]]
-    lists = hops.smallest(graph_of(3, [1, 2], [0, 1]), np.array([3, 1, 2]), 4, 3)
-    assert lists.tolist() == [[1, 2, 3, hops.NOBODY]] * 3
-
-
-def test_the_stretch_is_the_largest_length_over_weight_of_an_edge():
-    # In a unit of 8, levels 1 and 3 weigh 4 and 16.
-    spanner = Spanner(graph_of(3, [1, 2], [0, 0]), np.array([1, 3]), 4, 1, 3, 99.0, np.arange(3))
-    assert measured_stretch(spanner, np.array([[1.0, 1], [7, 9], [1, 33]])) == 10 / 4
-    assert measured_stretch(spanner, np.ones((3, 2))) == 0
-
-
 def test_each_rounding_takes_the_smaller_solution_with_the_papers_probability():
     machine, ids = Machine(), np.arange(20)
     chosen = roundings(machine, Blocks.even(machine, 20), ids < 4, ids >= 8, ids + 8, 6, range(400))
@@ -162,3 +142,61 @@ def test_the_proved_constants_run_at_the_given_opening_cost_and_the_small_ones_b
     monkeypatch.setattr(paper, "_cheapest", lambda *_: (0, {}))
     paper.paper_facilities(Machine(), None, 2.0**17, 0, no_progress)
     assert asked == [(Proved.of(5), [11]), (SMALL, list(range(10, 0, -1)))]
+
+
+def test_eta_where_its_smaller_term_shows():
+    proved = Proved.of(1)
+    assert proved.eta / (24 * 648) - proved.gamma_2**2 == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize(("nudge", "unit"), [(0.999, -1), (1.001, 0)])
+def test_merging_at_the_floor_across_64_edges_costs_less_than_one_opening(nudge, unit):
+    machine, rows = Machine(), np.array([[0], [1e-9], [9]])
+    points = Points(rows, np.ones(3), Blocks.even(machine, 3), np.array([0, 3]))
+    cost = nudge * 3 * (64 * lsh.Grids.for_points(3, 1, 0).stretch) ** 2
+    assert paper._prepare(machine, points, None, cost, 0, no_progress)[0].spanner.unit == unit
+
+
+def test_a_ladder_over_one_level_starts_from_its_weights():
+    spanner = SimpleNamespace(graph=spanner_on(2).graph, n_levels=1)
+    assert ladder.ladder_ends(Instance(spanner, None, np.array([[2.5], [6.5]]), SMALL, 0)) == (2 - 2, 7 - 2)
+
+
+@pytest.mark.parametrize(("budget", "rungs"), [(3 * 5 * 3448, 5), (3 * 5 * 3448 - 1, 4), (1, 1)])
+def test_the_opening_costs_of_one_pass_fit_a_third_of_the_budget(budget, rungs):
+    graph = SimpleNamespace(machine=SimpleNamespace(budget=budget), most_rows=1, most_edges=202)
+    assert ladder.rungs_at_once(SimpleNamespace(spanner=SimpleNamespace(graph=graph))) == rungs
+
+
+def test_sums_are_told_apart_to_within_n_squared_over_two_to_the_sixty():
+    assert least_sum(Machine(), np.array([[1, 1], [2.0**-50, 0]]), 2**10) == 1
+
+
+def test_each_rank_opens_the_middle_of_the_clusters_that_it_owns():
+    def program(machine, points):
+        return open_facilities(machine, points, points.blocks.ids // 3, Blocks.even(machine, 3))
+
+    opened = np.concatenate(on_points(np.arange(9.0)[:, None], np.ones(9), program, 2))
+    assert opened.tolist() == [1, 1, 1, 4, 4, 4, 7, 7, 7]
+
+
+@pytest.mark.parametrize(("best", "bracket"), [(0, [1, 6]), (1, [2, 2]), (2, [2, 2])])
+def test_the_proved_centers_compete_with_the_small_ones_and_their_second_opening(monkeypatch, best, bracket):
+    machine, offered = Machine(), []
+    blocks, clusters = Blocks.even(machine, 3), {1: np.array([0, 0, 2]), 2: np.array([0, 1, 1])}
+    proved = Instance(SimpleNamespace(graph=SimpleNamespace(blocks=blocks)), None, None, Proved.of(5), 0)
+
+    def rungs(instance, *_):  # named after the constants
+        return [
+            ladder.Rung(count, None)
+            for count in (instance.constants.rungs_per_doubling, instance.constants.separation)
+        ]
+
+    monkeypatch.setattr(paper, "_prepare", lambda *_: (proved, None, {}))
+    monkeypatch.setattr(paper, "bracket", rungs)
+    monkeypatch.setattr(paper, "_k_clusters", lambda *given: clusters[given[3][0].count])
+    monkeypatch.setattr(paper, "_open", lambda *given: given[2] == 1)
+    monkeypatch.setattr(paper, "_cheapest", lambda *given: offered.extend(given[2:]) or (best, {}))
+    mask, facts = paper.paper_seeds(machine, SimpleNamespace(blocks=blocks), 2, 0, no_progress)
+    np.testing.assert_equal(offered, [np.array([[1, 0, 1], [1, 1, 0], [0, 1, 1]], bool), 0])
+    assert mask is offered[0][best] and facts == {"bracket": bracket}

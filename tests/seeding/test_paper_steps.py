@@ -289,7 +289,7 @@ def test_a_facility_weighs_the_duals_of_the_clients_that_favour_it(monkeypatch):
     solved = paper.solve(instance, solutions(SMALL)[0][2:3])
     stakes = WEIGHTS * 2 ** solved.log_duals[:, 0]
     units = np.ceil(stakes / stakes.max() * 2**16)  # 16 bits are above n²
-    np.testing.assert_allclose(seen[0], np.bincount(solved.favourites[:, 0], units, N), rtol=1e-4)
+    np.testing.assert_allclose(seen[-1], np.bincount(solved.favourites[:, 0], units, N), rtol=1e-4)
     relay = Relay(instance.spanner.graph.machine, instance.spanner.graph.blocks, IDS, "test")
     assert paper.facility_weights(instance.spanner, relay, -1e4 * IDS[:, None]).min() == 1
 

@@ -34,7 +34,14 @@ def test_a_few_passes_find_what_plain_bisection_finds(seed, first, length, at_on
 
 @pytest.mark.parametrize(
     ("counts", "at"),
-    [([50, 40], 0), ([60, 50], 0), ([9, 60, 10, 51, 49], 3), ([60, 51], None), ([9, 60], None)],
+    [
+        ([50, 40], 0),
+        ([60, 50], 0),
+        ([9, 60, 10, 51, 49], 3),
+        ([60, 49, 55, 1], 0),
+        ([60, 51], None),
+        ([9, 60], None),
+    ],
 )
 def test_a_tuned_bracket_may_touch_k(counts, at):
     assert bracket(np.array(counts), 50) == at

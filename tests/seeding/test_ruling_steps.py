@@ -118,6 +118,14 @@ def test_sparsifying_samples_at_rising_rates(monkeypatch, degree, growth, n_rate
     np.testing.assert_array_equal(found, joined)
 
 
+def test_sparsifying_gathers_only_the_arcs_to_nodes_that_it_can_sample(monkeypatch):
+    runs = recorded(monkeypatch, power, "run_locally")
+    power.sparsify(arcs(), EVERYONE, NAMES, N, 500, 2)
+    draws = [uniform(subseed(2, "sparsify", index), NAMES) / 2**index for index in (1, 2, 3)]
+    awake = np.min(draws, axis=0) < math.log(N) / 500
+    np.testing.assert_array_equal([runs[0][0].tails, runs[0][0].heads], np.nonzero(ADJACENT & awake))
+
+
 def test_sample_and_gather_sparsifies_beta_less_one_times(monkeypatch):
     stages, last = recorded(monkeypatch, power, "sparsify"), recorded(monkeypatch, mis, "independent_set")
     power.sample_and_gather(arcs(), EVERYONE, NAMES, 2**20, 2.0**16)
