@@ -146,7 +146,7 @@ def lines_affected(mutant: Mutant, paths: Iterable[str]) -> set[str]:
         return {f"{mutant.path}:{line}" for line in range(inner.lineno, end)}
     named, imports = (
         re.compile(rf"\b({'|'.join(mutant.constants or [top.name])})\b"),
-        re.compile(rf"from .*\b{module}\b"),
+        re.compile(rf" *from .*\b{module}\b"),
     )
     return {
         f"{path}:{number}"

@@ -6,10 +6,11 @@ import numba
 import numpy as np
 from optima import squared_distances
 
-from spmd_kmeans.certificate.continuous.boxes import _halve, income_bound
+from spmd_kmeans.certificate.continuous.boxes import _halve, _relieve, income_bound
 
 bound_in_box = numba.njit(lambda *arguments: income_bound(*arguments))
 halve = numba.njit(lambda *arguments: _halve(*arguments))
+relieve = numba.njit(lambda *arguments: _relieve(*arguments))
 
 
 def random_clients(rng, n, on_sphere):

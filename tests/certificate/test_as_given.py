@@ -17,7 +17,7 @@ from spmd_kmeans.certificate.as_given import as_given, goal_of
 from spmd_kmeans.certificate.continuous import bound as in_space
 from spmd_kmeans.certificate.discrete import bound as at_points
 from spmd_kmeans.certificate.discrete import parts
-from spmd_kmeans.certificate.goal import Bounds
+from spmd_kmeans.certificate.goal import Bounds, Goal
 from spmd_kmeans.certificate.stage import certify
 from spmd_kmeans.core.records import Points
 from spmd_kmeans.core.settings import Settings
@@ -102,33 +102,46 @@ def test_the_goal_counts_size_limits_and_keeps_an_opening_cost_in_range():
     def goal(**options):
         return goal_of(pose(Machine(), np.eye(7), None, None, Settings(**options)))
 
-    assert goal(min_size=2) == (3, None, False) and goal(k=2, metric="cosine") == (2, None, True)
+    assert goal(min_size=2) == Goal(3) == (3, None, False) and goal(k=2, metric="cosine") == (2, None, True)
     costs = [goal(opening_cost=cost).opening_cost for cost in (1e-300, 0.3, 1e300)]
     assert costs == [2.0**-960, 0.3, 2.0**960]
 
 
+def test_a_bound_smaller_than_the_roundings_becomes_zero():
+    assert carried(np.eye(2), (0, 0), k=1, metric="cosine") == (0, 0)
+    assert carried(np.eye(2), (0, 0), k=1, metric="haversine") == (0, 0)
+    assert carried(np.eye(2), (0, 0), np.full(2, 2.0**99), k=1) == (0, 0)
+
+
 @pytest.mark.parametrize(
-    ("columns", "tight", "expected", "in_parts"),
+    ("columns", "goal", "tight", "expected", "in_parts"),
     [
-        (3, 40.0, (40, 40), False),
-        (3, 2.5, (3, 2.5), True),
-        (3, None, (3, 1.5), True),
-        (4, 40.0, (3, 1.5), True),
+        (3, {"opening_cost": 2.0}, 4.0, (4, 4), [False]),
+        (3, {"opening_cost": 2.0}, 3.9, (3.9, 3.9), [True]),
+        (3, {"k": 2}, 1.34, (1.34, 1.34), [False]),
+        (3, {"k": 2}, 0.2, (0.3, 0.2), [True]),
+        (3, {"k": 2}, None, (0.3, 0.15), [True]),
+        (4, {"k": 2}, 4.0, (0.3, 0.15), [True]),
+        (3, {"k": 3}, 4.0, (0, 0), []),
     ],
 )
-def test_the_report_has_the_better_of_the_methods_that_apply(monkeypatch, columns, tight, expected, in_parts):
-    asked, rows = [], np.eye(3, columns)
+def test_the_report_has_the_better_of_the_methods_that_apply(
+    monkeypatch, columns, goal, tight, expected, in_parts
+):
+    asked, rows = [], np.eye(3, columns)  # two centers at rows cost 2
     monkeypatch.setattr(in_space, "continuous_bound", lambda *_: tight)
-    monkeypatch.setattr(at_points, "discrete_bounds", lambda *given: asked.append(given[4]) or Bounds(3, 1.5))
+    monkeypatch.setattr(
+        at_points, "discrete_bounds", lambda *given: asked.append(given[4]) or Bounds(0.3, 0.15)
+    )
 
     def program(machine, points):
-        settings, findings = Settings(opening_cost=1.0, certify=True), SimpleNamespace()
+        settings, findings = Settings(**goal, certify=True), SimpleNamespace()
         job = SimpleNamespace(machine=machine, settings=settings, findings=findings, notes=[], progress=None)
-        certify(job, pose(machine, rows, None, None, settings), points, labelled(machine, points, rows[:1]))
+        certify(job, pose(machine, rows, None, None, settings), points, labelled(machine, points, rows[:2]))
         return findings.lower_bound_discrete, findings.lower_bound, len(job.notes)
 
     assert on_points(rows, np.ones(3), program)[0] == pytest.approx((*expected, int(tight is None)))
-    assert asked == [in_parts]
+    assert asked == in_parts
 
 
 @st.composite

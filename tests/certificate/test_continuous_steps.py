@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from clients import bound_in_box, random_clients
+from clients import bound_in_box, incomes, random_clients, relieve
 from instances import labelled, sample
 from optima import on_points
 
@@ -69,6 +69,55 @@ def test_a_box_that_is_given_up_scales_its_duals_to_just_below_the_limit(limit, 
     )  # no center passes this price
     assert clients[0, 4] == pytest.approx(4 * share, rel=1e-11, abs=0)
     assert clients[0, 4] == 4 * max(0, limit / most * (1 - 2.0**-46) - 2.0**-660)
+
+
+def test_a_chord_whose_slope_was_rounded_up_still_covers_its_low_end():
+    clients, box = np.array([[0, 0, 0, 1, 1.25**2 - 2.0**-52]]), np.array([[0, 0, 0], [1.25, 0, 0]])
+    assert bound_in_box(clients, np.arange(1), 1, box, False, np.empty(3))[1] * 2.0**52 == pytest.approx(1)
+
+
+@pytest.mark.parametrize("on_sphere", [False, True])
+@pytest.mark.parametrize("price", [2.0, 99.0])
+def test_relief_cuts_the_top_of_a_hill_to_the_price_and_raises_no_dual(on_sphere, price):
+    clients, center = np.array([[2, 3, 6, 7, 21], [6, 2, 3, 14, 14]]) / 7, np.array([0.1, 0.4, 0.7])
+    top, before = np.array([[14, 7, 12]]) / (389**0.5 if on_sphere else 21), clients.copy()
+    relieve(clients, np.arange(2), 2, on_sphere, center, price)
+    assert center == pytest.approx(top[0]) and (clients <= before).all()
+    assert incomes(clients, top) == pytest.approx(np.minimum(price, incomes(before, top)))
+
+
+def gaps_to(tree, row):
+    leaves = tree.boxes[tree.blocks.total :]
+    return np.square(row - row.clip(leaves[:, 0], leaves[:, 1])).sum(axis=1)
+
+
+def test_a_point_is_copied_to_just_the_regions_that_it_can_pay():
+    rows, machine = np.random.default_rng(0).integers(6, size=(16, 3)) / 4, Machine()
+    tree = regions.Regions.around(machine, rows, 2, regions.bounding_box(machine, rows))
+    reaches = np.arange(16) % 8 / 16  # some are 0, and some end on a region's edge
+    halo = regions.Halo(machine, tree, rows, np.ones(16), reaches.copy())
+    pays, copies = reaches > np.array([gaps_to(tree, row) for row in rows]).T, halo.pull(np.arange(16))
+    assert copies.tolist() == np.flatnonzero(reaches).tolist()
+    assert halo.map(lambda _, members: copies[members].tolist()) == [
+        np.flatnonzero(own).tolist() for own in pays
+    ]
+
+
+def test_a_reach_is_cut_until_all_regions_within_it_are_listed():
+    rows, reaches = np.arange(512.0)[:, None] * [1, 0, 0], np.array([257.0**2])
+    tree = regions.Regions.around(Machine(), rows, 1, rows[[0, -1]])
+    _, reached = tree.reached(rows[:1], reaches)
+    assert reached.tolist() == np.flatnonzero(gaps_to(tree, rows[0]) < reaches).tolist()
+    assert 250 < len(reached) <= 256
+
+
+def test_the_schedules_are_those_of_the_docs():
+    assert [each[:3] for each in bound.SCHEDULES.values()] == [
+        (6, 0.008, 128),
+        (12, 0.002, 512),
+        (32, 0.0005, 2048),
+    ]
+    assert (bound.STEPS_AN_EPOCH, bound.FEW_CLUSTERS) == (40, 32)
 
 
 def test_a_point_spread_by_hand():

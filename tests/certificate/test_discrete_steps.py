@@ -1,6 +1,7 @@
 """Each step of the bound for centers at data points, against exact arithmetic and cases worked by hand."""
 
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -30,6 +31,55 @@ def test_the_ascent_starts_from_the_papers_duals(opening_cost):
     radii = ((opening_cost + (balls * costs[:, None]) @ weights) / (balls @ weights)).min(axis=1)
     found = program_of(rows, weights, threads=2).ideal_duals(opening_cost)
     np.testing.assert_allclose(found, np.maximum(radii, costs).min(axis=1), rtol=1e-12)
+
+
+def test_each_thread_gets_a_run_of_whole_lists():
+    runs = program_of(np.eye(5), np.ones(5), 3, threads=2)._in_runs(
+        lambda starts, run: (starts.tolist(), run)
+    )
+    assert runs == [([0, 3, 6], slice(0, 2)), ([6, 9, 12, 15], slice(2, 5))]
+
+
+def test_every_point_visits_every_rank_once_in_batches_that_fit(monkeypatch):
+    monkeypatch.setattr(Machine, "batch_bytes", 3 * 16)  # for two rows with their ids
+    rows = np.array([[0.0], [50], [1], [3], [52], [55], [59], [64]])
+
+    def program(machine, points):
+        told = []
+        lists = nearest_lists(
+            machine, points.blocks, points.rows, np.full(4, 2), lambda *now: told.append(now[1:])
+        )
+        assert told == [(done, 4) for done in range(5)]
+        return lists.ghosts.ids[lists.pairs & lists.mask].tolist()
+
+    assert on_points(rows, np.ones(8), program, 2) == [[0, 2, 1, 4, 2, 0, 3, 2], [4, 1, 5, 4, 6, 5, 7, 6]]
+
+
+@pytest.mark.parametrize(
+    ("budget", "n", "n_parts", "pairs"),
+    [
+        (2**40, 9, 1, 2**25),
+        (2**40, 9, 2, 2**23),
+        (2**40, 2**20, 1, 2**28),
+        (256 * 300, 300, 1, 256 * 300 * 3 // 24),
+        (256 * 300 - 1, 300, 1, 1799),
+    ],
+)
+def test_the_pairs_allowed_are_those_of_the_docs(budget, n, n_parts, pairs):
+    assert parts._pairs_allowed(SimpleNamespace(budget=budget, size=3), n, n_parts) == pairs
+
+
+def test_a_plan_keeps_to_the_pairs_allowed_and_shares_an_outlier_among_all_parts(monkeypatch):
+    monkeypatch.setattr(parts, "_pairs_allowed", lambda *_: 3000)
+    rows = np.append(np.linspace(-1, 1, 99), 9)[:, None]
+
+    def program(machine, points):
+        best = labelled(machine, points, np.zeros((1, 1)))
+        return parts.plan_parts(machine, points, best.clustering, best.distances, best.cost)
+
+    n_parts, copies, lengths = on_points(rows, np.ones(100), program)[0]
+    assert copies.tolist() == [1] * 99 + [n_parts] and 3000 / 1.25 < copies @ lengths <= 3000
+    assert n_parts == 8 and lengths.min() >= 2 * (copies.sum() // n_parts)
 
 
 def test_a_dual_stops_at_the_end_of_its_list_and_before_its_stake_overflows():
@@ -64,6 +114,9 @@ def test_incomes_worked_by_hand():
     apart = program_of(np.array([[0.0], [2.0**300], [2.0**301]]), np.array([1, 2.0**-1070, 1]))
     found = apart.incomes(np.array([0.75, 1, 0]) * 2.0**400) / 2.0**400
     assert found == pytest.approx([0.75, 2.0**-59, 0], rel=1e-13, abs=0)
+    # A rate that underflows counts as 2^-1000, which a large enough dual would show.
+    light = program_of(np.array([[0.0], [2.0**510]]), np.array([1, 2.0**-1070]))
+    assert light.incomes(np.array([0.75 * 2.0**400, 2.0**1010]))[1] / 2.0**341 == pytest.approx(2**10 + 1)
 
 
 @pytest.mark.parametrize(("k", "owed"), [(None, 4), (2, 14)])
@@ -126,3 +179,10 @@ def test_parts_share_out_each_weight_and_lie_infinitely_far_apart(n_parts, ranks
     assert len(np.unique(together, axis=0)) == n_parts and np.ptp(together.sum(axis=0)) <= 1
     assert len(np.unique(rows, axis=0)) == len(rows)
     assert np.ptp([own.sum() for _, _, own in by_rank]) <= 2 * lengths.max()
+
+
+def test_a_share_that_underflows_is_not_negative():
+    def program(machine, points):
+        return parts.deal(machine, points, parts.Plan(3, np.array([3]), np.array([2])))[1].tolist()
+
+    assert on_points(np.zeros((1, 1)), np.array([5e-324]), program) == [[0, 0, 0]]
