@@ -18,38 +18,11 @@ from mutation.faults import ROOT, Mutant, mutants_of
 from mutation.trials import Record, Trials
 
 FOLDERS = ("spmd_kmeans/seeding", "spmd_kmeans/certificate")
-# These only guide a search, serve the tuned profile or join stages. No lemma or bound rests on them.
-SAMPLED = (
-    "continuous/relaxation.py",
-    "continuous/start.py",
-    "discrete/ascent.py",
-    "facility/tuned.py",
-    "graph/measured.py",
-    "reduction/tuned.py",
-    "ruling/greedy.py",
-    "seeding/migration.py",
-    "seeding/seeds.py",
-    "seeding/stage.py",
-)
-NEVER_SAMPLED = ("DualProgram", "start_from")  # the parts of those files that have to be right
 
 
 def files_in(sources: list[str]) -> list[str]:
     found = [file for source in sources for file in sorted((ROOT / source).rglob("*.py")) or [ROOT / source]]
     return [str(file.relative_to(ROOT)) for file in found]
-
-
-def guides_only(mutant: Mutant) -> bool:
-    return mutant.path.endswith(SAMPLED) and getattr(mutant.statement, "name", None) not in NEVER_SAMPLED
-
-
-def chosen(mutants: list[Mutant], sample: int, share: float = 1) -> list[Mutant]:
-    drawn = sorted(mutant.key for mutant in mutants if guides_only(mutant))[:sample]
-    return [
-        mutant
-        for mutant in mutants
-        if (mutant.key in drawn if guides_only(mutant) else float.fromhex(f"0.{mutant.key}") < share)
-    ]
 
 
 def print_table(every: dict[str, list[Mutant]], run: list[Mutant], record: Record) -> None:
@@ -69,14 +42,13 @@ def main() -> None:
     )
     parser.add_argument("--tests", nargs="+", default=["tests/seeding", "tests/certificate"])
     parser.add_argument("-k", default="", help="pytest's expression that selects among them")
-    parser.add_argument("--seconds", type=float, default=1, help="of CPU, that a mutant's tests may take")
-    parser.add_argument("--sample", type=int, default=15, help="mutants of each file that is not run in full")
-    parser.add_argument("--share", type=float, default=1, help="of the other files' mutants")
+    parser.add_argument("--seconds", type=float, default=0.5, help="of CPU, that a mutant's tests may take")
+    parser.add_argument("--share", type=float, default=1, help="of the mutants, drawn at random")
     parser.add_argument("--seed", type=int, default=0, help="of the sample")
     parser.add_argument("--record", type=Path, help="keep the outcomes here, so a later run tries the rest")
     args = parser.parse_args()
     every = {path: list(mutants_of(path, args.seed)) for path in files_in(args.sources)}
-    run = [mutant for mutants in every.values() for mutant in chosen(mutants, args.sample, args.share)]
+    run = [each for own in every.values() for each in own if float.fromhex(f"0.{each.key}") < args.share]
     paths = files_in(FOLDERS)
     phases = [hypothesis.Phase.explicit, hypothesis.Phase.generate]
     hypothesis.settings.register_profile("mutants", phases=phases, database=None, report_multiple_bugs=False)

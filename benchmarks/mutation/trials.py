@@ -216,6 +216,17 @@ class Trials:
         else:
             self.record.add("passed", mutant.key, *passed)
 
+    def _check_alone(self, test: str) -> None:
+        """A test that needs others to run before it would kill every mutant."""
+
+        def trial() -> Iterator[None]:
+            _limit(1 + 5 * self.record.reaches[""][test].cost())
+            yield self._run(test)
+
+        self._warm_up([test])
+        if _in_a_fork(trial)[1]:
+            pytest.exit(f"{test} fails alone, without any mutant", 1)
+
     def pytest_runtestloop(self, session: pytest.Session) -> bool:
         if session.testsfailed:
             pytest.exit("some tests cannot be collected", 1)
@@ -227,7 +238,11 @@ class Trials:
         for test in self.items:
             if test not in self.record.reaches[""]:
                 self.record.add("reach", "", test, *self._measure(test))
+        killers = {key: how for key, how in self.record.killers.items() if how[0] in self.items}
+        self.record.killers = killers
         for mutant in sorted(self.mutants, key=lambda mutant: mutant.key):  # so any first part is a sample
             if mutant.key not in self.record.killers:
                 self._try(mutant)
+        for test in {test for test, _ in killers.values()}:
+            self._check_alone(test)
         return True

@@ -103,11 +103,23 @@ def test_a_point_is_copied_to_just_the_regions_that_it_can_pay():
     ]
 
 
+def test_a_point_that_reaches_one_rank_is_found_there():
+    rows = np.array([[9.0], [0], [7], [2]]) * [1, 0, 0]  # the cut is at 7
+
+    def program(machine, points):
+        tree = regions.Regions.around(machine, points.rows, 2, rows[[1, 0]] * 2)
+        halo = regions.Halo(machine, tree, points.rows * 1.1, points.weights, np.full(2, 0.2))
+        copies = halo.pull(points.blocks.ids)
+        return halo.map(lambda _, members: copies[members].tolist())
+
+    assert on_points(rows, np.ones(4), program, 2) == [[[1, 3]], [[0, 2]]]
+
+
 def test_a_reach_is_cut_until_all_regions_within_it_are_listed():
-    rows, reaches = np.arange(512.0)[:, None] * [1, 0, 0], np.array([257.0**2])
+    rows, reaches = np.arange(512.0)[:, None] * [1, 0, 0], np.array([129.0**2])
     tree = regions.Regions.around(Machine(), rows, 1, rows[[0, -1]])
-    _, reached = tree.reached(rows[:1], reaches)
-    assert reached.tolist() == np.flatnonzero(gaps_to(tree, rows[0]) < reaches).tolist()
+    _, reached = tree.reached(rows[256:257], reaches)
+    assert reached.tolist() == np.flatnonzero(gaps_to(tree, rows[256]) < reaches).tolist()
     assert 250 < len(reached) <= 256
 
 

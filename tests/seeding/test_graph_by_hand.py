@@ -52,6 +52,11 @@ def test_different_cells_have_different_keys():
     assert len(np.unique(lsh.Grids(3, 1.0, 1, 0).cells(lattice, np.array([0]), np.array([0])))) == 7**3
 
 
+def test_neighbouring_cells_far_from_the_origin_have_different_keys():
+    line = 2.0**40 + np.arange(300)[:, None]
+    assert len(np.unique(lsh.Grids(1, 1.0, 1, 0).cells(line, np.array([0]), np.array([0])))) == 300
+
+
 def test_filled_cells_are_counted_at_each_level():
     machine, rows = Machine(), np.array([[0], [1e6], [1e-6], [1e6], [1e12]])
     counts = lsh.filled_cells(
@@ -113,6 +118,7 @@ def test_any_batches_of_grids_give_the_stars_down_to_the_first_level_without_one
     ends = zip(built.graph.tails, built.graph.heads.ids[built.graph.heads.slots], strict=True)
     assert dict(zip(ends, built.edge_levels + level, strict=True)) == expected
     assert (built.unit, built.lowest_edge_level) == (level, 0 if found else 1)
+    assert len(built.edge_levels) == len(expected)
     assert built.ranking.argsort().tolist() != list(range(6))
 
 
@@ -139,6 +145,16 @@ def test_levels_round_up_within_their_range_and_the_lowest_edge_counts():
 
 def test_a_point_that_reaches_no_member_still_gets_one_as_its_partner():
     assert partners_in(pair_and_loner(), np.array([False, True, False])).tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("level", [0, 1999])
+def test_a_partner_comes_from_the_lowest_level_that_holds_a_member(level):
+    stars = Spanner(graph_of(3, [2, 2], [0, 1]), level + np.array([1, 0]), 2001, 0, 0, 99.0, np.arange(3))
+    assert partners_in(stars, np.array([True, True, False])).tolist() == [0, 1, 1]
+
+
+def test_the_levels_in_use_are_listed_for_each_opening_cost():
+    np.testing.assert_array_equal(pair_and_loner().occurring(np.array([[3, 0, 3]])), [[0, 1, 2], [3, 0, 3]])
 
 
 @pytest.mark.parametrize(("larger", "edges"), [(1, [0]), (2, [])])
