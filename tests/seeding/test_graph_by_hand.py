@@ -53,7 +53,7 @@ def test_different_cells_have_different_keys():
 
 
 def test_neighbouring_cells_far_from_the_origin_have_different_keys():
-    line = 2.0**40 + np.arange(300)[:, None]
+    line = np.append(2.0**40 + np.arange(298), [2**21, -(2**21) - 1])[:, None]  # these differ in two bits
     assert len(np.unique(lsh.Grids(1, 1.0, 1, 0).cells(line, np.array([0]), np.array([0])))) == 300
 
 
