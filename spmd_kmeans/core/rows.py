@@ -189,6 +189,11 @@ def lazy(rows: Any) -> LazyRows:
     return rows if isinstance(rows, LazyRows) else LazyRows([rows])
 
 
+def at_hand(rows: Rows, picks: Array) -> tuple[Array, Array]:
+    """An array that holds rows[picks], and their numbers in it. Plain rows are not copied."""
+    return (rows, picks) if isinstance(rows, np.ndarray) else (rows[picks], np.arange(len(picks)))
+
+
 def slices(rows: Rows, n_bytes: int = SLICE_BYTES) -> list[slice]:
     """Consecutive slices of about `n_bytes` that cover the rows."""
     step = max(1, n_bytes // max(1, rows.shape[1] * max(4, rows.itemsize)))

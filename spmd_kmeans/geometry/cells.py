@@ -33,8 +33,10 @@ def spans(starts: Array) -> list[slice]:
     return [slice(first, stop) for first, stop in pairwise(starts.tolist())]
 
 
-def chunks(n_rows: int, size: int = MOST_ROWS) -> list[slice]:
-    return [slice(first, min(first + size, n_rows)) for first in range(0, n_rows, size)]
+def chunks(rows: int | slice, size: int = MOST_ROWS) -> list[slice]:
+    """A run of rows, or that many from 0, cut into slices of at most this size."""
+    start, stop = (rows.start, rows.stop) if isinstance(rows, slice) else (0, rows)
+    return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
 
 
 def share_by_load(machine: Machine, loads: Array, parts: int) -> Array:

@@ -57,8 +57,3 @@ class Fetcher:
         for rows, plan in self._runs:
             self._slots[plan.ids] = np.arange(len(plan.ids))
             yield rows, self._slots, plan.pull_all(*tables)
-
-
-def within(run: slice, size: int) -> list[slice]:
-    """The run, cut into slices of at most this size."""
-    return [slice(first, min(first + size, run.stop)) for first in range(run.start, run.stop, size)]

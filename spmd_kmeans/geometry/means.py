@@ -7,7 +7,7 @@ from collectives.arrays import Array
 from spmd_kmeans.core.records import Clustering, Points
 from spmd_kmeans.core.rows import Rows
 from spmd_kmeans.geometry.cells import chunks, spans
-from spmd_kmeans.geometry.fetch import Fetcher, within
+from spmd_kmeans.geometry.fetch import Fetcher
 from spmd_kmeans.kernels.jit import kernel
 from spmd_kmeans.kernels.rows import add_gap, bare_kernel, distance, mix, padded_width, set_row
 
@@ -110,7 +110,7 @@ def list_distances(machine: Machine, rows: Rows, centers: Array, blocks: Blocks,
         def measure(part: slice, slots: Array = slots, table: Array = table) -> None:
             _measure_lists(rows[part], lists[part], slots, table, distances[part])
 
-        machine.map(measure, within(run, 1 + 2**19 // rows.shape[1]))
+        machine.map(measure, chunks(run, 1 + 2**19 // rows.shape[1]))
     return distances
 
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from collectives import Blocks, Machine, Route, all_reduce
 from collectives.arrays import Array, stable_order
-from spmd_kmeans.core.rows import Rows
-from spmd_kmeans.geometry.fetch import SMALL_TABLE, within
+from spmd_kmeans.core.rows import Rows, at_hand
+from spmd_kmeans.geometry.cells import chunks
+from spmd_kmeans.geometry.fetch import SMALL_TABLE
 from spmd_kmeans.kernels.integers import store_whole
 from spmd_kmeans.kernels.jit import kernel
 from spmd_kmeans.kernels.rows import bare_kernel, inlined, largest_lane, look_ahead
@@ -61,11 +62,11 @@ def add_rows(
 
     def add_up(task: slice) -> tuple[Array, Array, Array]:
         picks, clusters, factors = (column.take(order[task]) for column in terms)
-        table, picks = (rows, picks) if isinstance(rows, np.ndarray) else (rows[picks], np.arange(len(picks)))
+        table, picks = at_hand(rows, picks)
         return _digits(table, picks.astype(np.int64), clusters.astype(np.int64), factors, frame)
 
     for batch in range(n_batches):
-        tasks = within(slice(cuts[batch], cuts[batch + 1]), 1 + TASK_BYTES // (4 * width))
+        tasks = chunks(slice(cuts[batch], cuts[batch + 1]), 1 + TASK_BYTES // (4 * width))
         parts = machine.map(add_up, tasks or [slice(0, 0)])
         clusters, notes, digits = (np.concatenate(column) for column in zip(*parts, strict=True))
         del parts

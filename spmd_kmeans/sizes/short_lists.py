@@ -8,7 +8,8 @@ import numpy as np
 from collectives import Blocks, Ghosts, Machine
 from collectives.arrays import Array
 from spmd_kmeans.core.rows import Rows, lazy
-from spmd_kmeans.geometry.fetch import Fetcher, within
+from spmd_kmeans.geometry.cells import chunks
+from spmd_kmeans.geometry.fetch import Fetcher
 from spmd_kmeans.kernels.rows import bare_kernel, distance, mix
 from spmd_kmeans.prepare.problem import Problem
 from spmd_kmeans.search.codes import find_frame
@@ -108,5 +109,5 @@ class Lister:
 
         fetcher = Fetcher(machine, self._blocks, ids, center_bytes)
         for run, slots, (table,) in fetcher.fetch(centers.astype(rows.dtype)):
-            machine.map(partial(measure, slots, table), within(run, 1 + TASK_BYTES // center_bytes))
+            machine.map(partial(measure, slots, table), chunks(run, 1 + TASK_BYTES // center_bytes))
         return ShortLists(machine, self._blocks, ids, costs, nearest_costs)

@@ -8,8 +8,9 @@ import numpy as np
 from collectives import Ghosts, all_reduce, place
 from collectives.arrays import Array
 from collectives.selection import number, smallest
+from spmd_kmeans.core.rows import at_hand
 from spmd_kmeans.geometry.cells import chunks
-from spmd_kmeans.geometry.fetch import Fetcher, within
+from spmd_kmeans.geometry.fetch import Fetcher
 from spmd_kmeans.geometry.sums import Frame
 from spmd_kmeans.kernels.draws import random_bits, uniform
 from spmd_kmeans.kernels.integers import word_product
@@ -75,14 +76,13 @@ def _split(sums: Sums, picks: Array, labels: Array, appetite: Appetite) -> tuple
             planes = Words(*tables)
 
             def decide(part: slice, slots: Array = slots, planes: Words = planes) -> None:
-                rows, own = cloud.points.rows, picks[part]
-                table, at = (rows, own) if isinstance(rows, np.ndarray) else (rows[own], np.arange(len(own)))
-                row = np.zeros(width, np.int16)
+                own, row = picks[part], np.zeros(width, np.int16)
+                table, at = at_hand(cloud.points.rows, own)
                 _take_sides(
                     table, at, cloud.lengths[own], slots[labels[part]], cloud.frame, planes, row, sides[part]
                 )
 
-            cloud.machine.map(decide, within(run, 1 + TASK_BYTES // (4 * width)))
+            cloud.machine.map(decide, chunks(run, 1 + TASK_BYTES // (4 * width)))
     return sums.masses * squares * share / (1 - share), sides
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from collectives.arrays import Array
-from spmd_kmeans.geometry.fetch import within
+from spmd_kmeans.geometry.cells import chunks
 from spmd_kmeans.geometry.sums import Frame
 from spmd_kmeans.kernels.integers import word_product
 from spmd_kmeans.kernels.rows import bare_kernel, mix
@@ -85,7 +85,7 @@ def move_points(sums: Sums, lists: Lists, updates: CenterUpdates, centers: Words
             task = Task(points.rows[part], *own, points.blocks.first + part.start)
             _move(task, awake, cloud.frame, slots, near, rule, np.zeros(width, np.int16))
 
-        cloud.machine.map(move, within(run, 1 + TASK_BYTES // (4 * width)))
+        cloud.machine.map(move, chunks(run, 1 + TASK_BYTES // (4 * width)))
     moved = np.flatnonzero(before != lists.labels).astype(np.int32)
     before = before[moved]
     sums.move(moved, before, lists.labels[moved])
