@@ -6,7 +6,9 @@ from collectives import Blocks, Machine, all_gather, scan
 from collectives.arrays import Array
 from collectives.sums import sparse_sum
 
-DIGIT_BITS = 6
+DIGIT_BITS = 8
+SHORT_DIGIT_BITS = 6  # for budgets that a few tables of 256 counts would fill
+SMALL_BUDGET = 2**20
 MOST_GATHERED = 512
 
 
@@ -43,9 +45,10 @@ def smallest(machine: Machine, values: Array, count: int, among: Array | None = 
     if machine.size == 1:
         chosen[undecided] = _first_of(bits, count)
         return chosen
-    for _ in range(0, 64, DIGIT_BITS):
-        digits = (bits >> np.uint64(64 - DIGIT_BITS)).view(np.int64)
-        sizes = sparse_sum(machine, np.bincount(digits, minlength=2**DIGIT_BITS), "select")
+    width = DIGIT_BITS if machine.budget >= SMALL_BUDGET else SHORT_DIGIT_BITS
+    for _ in range(0, 64, width):
+        digits = (bits >> np.uint64(64 - width)).view(np.int64)
+        sizes = sparse_sum(machine, np.bincount(digits, minlength=2**width), "select")
         up_to = sizes.cumsum()
         digit = int(np.searchsorted(up_to, count, side="right"))
         chosen[undecided[digits < digit]] = True
@@ -53,7 +56,7 @@ def smallest(machine: Machine, values: Array, count: int, among: Array | None = 
         if count <= 0 or digit == len(up_to):
             return chosen
         kept = np.flatnonzero(digits == digit)
-        undecided, bits = undecided[kept], bits[kept] << np.uint64(DIGIT_BITS)
+        undecided, bits = undecided[kept], bits[kept] << np.uint64(width)
         if sizes[digit] <= min(MOST_GATHERED, machine.batch_bytes // 16):
             tagged = np.stack([bits, np.full(len(bits), machine.rank, np.uint64)], axis=1)
             left, holders = all_gather(machine, tagged, "select the last", about=16 * int(sizes[digit])).T
