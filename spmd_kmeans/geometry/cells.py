@@ -3,6 +3,7 @@
 The cells, their order and the order inside them follow from the rows, their keys and the seed alone.
 """
 
+import mmap
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 
@@ -102,6 +103,9 @@ class Cells:
                 place_in_file(parcels, file, min(self._machine.budget // 8, LARGEST_STRETCH))
                 return file.array
         moved = np.empty(shape, none.dtype)
+        if self._machine.threads == 1:
+            # Else ranks would first touch these pages in different rounds, and wait for each in turn.
+            moved.reshape(-1)[:: mmap.PAGESIZE // moved.itemsize] = 0
         for rows, taken, places in parcels:
             parts = chunks(len(taken), 1 + len(taken) // self._machine.threads)
             self._machine.map(lambda p, a=rows, i=taken, j=places: copy_rows(a, i[p], moved, j[p]), parts)  # type: ignore[misc]
