@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from collectives import BudgetError, all_reduce
 from spmd_kmeans.core.job import Job
 from spmd_kmeans.core.records import Points
-from spmd_kmeans.core.rows import as_array
+from spmd_kmeans.core.rows import LazyRows, as_array
 from spmd_kmeans.refine.schedule import search_neighbourhoods
 from spmd_kmeans.refine.start import Draft, Seeds
 from spmd_kmeans.refine.wide import schedule as wide
@@ -27,7 +28,24 @@ def refine(job: Job, points: Points, seeds: Seeds) -> Draft | None:
     if draft is None:
         if seeds.draft:
             seeds.draft = Draft(seeds.draft.labels.astype(np.int64), seeds.draft.blocks)
-        plain = replace(points, rows=as_array(points.rows, job.settings.scratch))
-        draft = search_neighbourhoods(job, plain, seeds)
+        draft = search_neighbourhoods(job, _as_plain_floats(job, points), seeds)
     seeds.pieces = seeds.nodes = seeds.draft = None
     return draft
+
+
+def _as_plain_floats(job: Job, points: Points) -> Points:
+    """Collective. No check before the work can foresee this copy, so one that breaks the budget warns."""
+    machine, scratch = job.machine, job.settings.scratch
+    rows = as_array(points.rows, scratch)
+    if isinstance(points.rows, LazyRows) and scratch is None:
+        try:
+            machine.require(rows.nbytes, "its points as floats")
+            is_over = False
+        except BudgetError:
+            is_over = True
+        if all_reduce(machine, is_over, np.logical_or, "widened points"):
+            job.notes.append(
+                "these rows had to be copied as floats, which took more memory than the budget; "
+                "--scratch DIR (scratch= in Python) keeps that copy on disk"
+            )
+    return replace(points, rows=rows)

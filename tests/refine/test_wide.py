@@ -106,6 +106,18 @@ def test_what_bytes_cannot_resolve_goes_to_neighbourhoods(rows):
     assert_same(result, fit(rows, 40, ranks=3, effort="fast", assignment="exact"))
 
 
+def test_a_widened_copy_beyond_the_budget_gets_a_warning(tmp_path, monkeypatch):
+    monkeypatch.setattr(schedule, "FEWEST_POINTS", 4000)
+    rows = np.random.default_rng(0).integers(0, 256, (3000, 1024), np.uint8)  # 3 MB, and 12 MB as floats
+    tight, on_disk, roomy = (
+        fit(rows, 4, ranks=2, effort="fast", memory=memory, scratch=scratch)
+        for memory, scratch in ((8 * 2**20, None), (8 * 2**20, str(tmp_path)), (64 * 2**20, None))
+    )
+    assert ["--scratch" in note for note in tight.notes] == [True]
+    assert on_disk.notes == roomy.notes == []
+    assert_same(tight, on_disk)
+
+
 def test_approximate_labels_report_their_agreement(monkeypatch):
     fast = EFFORTS["fast"]
     monkeypatch.setitem(EFFORTS, "fast", replace(fast, lists=replace(fast.lists, probes=1)))
