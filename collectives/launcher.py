@@ -36,8 +36,12 @@ def _number(name: str) -> int | None:
     return int(text) if text.isdecimal() else None
 
 
+def _by_mpirun() -> bool:
+    return any(name in os.environ for name in NODE_SIZE_VARIABLES)
+
+
 def _inherited() -> set[str]:
-    return inherited_variables(by_mpirun=any(name in os.environ for name in NODE_SIZE_VARIABLES))
+    return inherited_variables(_by_mpirun())
 
 
 def find_launch() -> Launch | None:
@@ -75,6 +79,12 @@ def refuse_foreign_launcher(library: str) -> None:
             f"the launcher (Open MPI's mpirun, or srun --mpi=pmix) speaks PMIx, and the MPI library "
             f"({library}) does not. {REMEDY}"
         )
+
+
+def choose_network(version: str) -> None:
+    """Local, before MPI starts. The mpich wheel's default, UCX, has addresses too long for srun's pmi2."""
+    if "ch4:ucx,ofi" in version and "PMI_JOBID" in os.environ and not _by_mpirun():
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
 
 
 def refuse_lone_copies(launch: Launch, rank: int, size: int, library: str) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from collectives.arrays import Array, offsets
 from collectives.errors import InputError, Stranded
-from collectives.launcher import Launch, refuse_foreign_launcher, refuse_lone_copies
+from collectives.launcher import Launch, choose_network, refuse_foreign_launcher, refuse_lone_copies
 
 # MPI counts and displacements are 32-bit before MPI 4.
 LARGEST_MESSAGE = 2**31 - 1
@@ -189,6 +189,7 @@ def join_job(launch: Launch, patience: float = math.inf) -> MpiTransport:
     library = " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split())
     if not MPI.Is_initialized():
         refuse_foreign_launcher(library)
+        choose_network(MPI.Get_library_version())
         MPI.Init_thread(MPI.THREAD_FUNNELED)
     world = MpiTransport(MPI.COMM_WORLD, patience)
     refuse_lone_copies(launch, world.rank, world.size, library)

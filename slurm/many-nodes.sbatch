@@ -28,18 +28,12 @@ if [[ ${USE_SCRATCH:-0} != 0 ]]; then
 fi
 
 # How srun introduces the ranks to each other depends on the MPI library. SLURM_MPI_TYPE overrides this.
-library=$(python -m mpi4py --mpi-lib-version 2>/dev/null)
 if [[ -z ${SLURM_MPI_TYPE:-} ]]; then
-    case $library in
+    case $(python -m mpi4py --mpi-lib-version 2>/dev/null) in
         *"Open MPI"*) export SLURM_MPI_TYPE=pmix ;;
         *CRAY*) ;; # the site's default
         *) export SLURM_MPI_TYPE=pmi2 ;;
     esac
-fi
-
-# The mpich wheel has two network layers. UCX's addresses can be too long for pmi2, and the start then fails.
-if [[ ${SLURM_MPI_TYPE:-} == pmi2 && $library == *ch4:ucx,ofi* ]]; then
-    export MPIR_CVAR_CH4_NETMOD=${MPIR_CVAR_CH4_NETMOD:-ofi}
 fi
 
 # Some Slurm versions do not pass --cpus-per-task on to srun.

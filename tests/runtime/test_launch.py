@@ -1,6 +1,7 @@
 """Starting, sharing a node, and ending: real processes under the real launcher."""
 
 import json
+import os
 import shutil
 import signal
 import sys
@@ -11,7 +12,7 @@ import pytest
 from jobs import COMMAND, is_alive, messages, mpirun, run, save_blobs, started, succeed, wait_for
 
 from collectives import InputError, all_reduce
-from collectives.launcher import VARIABLES
+from collectives.launcher import VARIABLES, choose_network
 from spmd_kmeans.runtime import resources
 from spmd_kmeans.runtime.launch import IDLE_RANK_BYTES, library_machine
 
@@ -111,6 +112,22 @@ def test_a_launcher_that_would_crash_mpich_gets_the_remedy():
     done = run(program(1, "pass"), OMPI_COMM_WORLD_RANK=0, OMPI_COMM_WORLD_SIZE=2, PMIX_RANK=0)
     assert done.returncode == 2
     assert "srun --mpi=pmi2" in messages(done.stderr)[0]
+
+
+@pytest.mark.parametrize(
+    ("device", "variables", "network"),
+    [
+        ("ch4:ucx,ofi", {"PMI_JOBID": "7.0"}, "ofi"),
+        ("ch4:ucx,ofi", {"PMI_JOBID": "7.0", "MPIR_CVAR_CH4_NETMOD": "ucx"}, "ucx"),
+        ("ch4:ucx,ofi", {"PMI_JOBID": "7.0", "MPI_LOCALNRANKS": "2"}, None),
+        ("ch4:ucx,ofi", {}, None),
+        ("ch4:ucx", {"PMI_JOBID": "7.0"}, None),
+    ],
+)
+def test_only_the_wheel_under_srun_is_moved_to_libfabric(monkeypatch, device, variables, network):
+    monkeypatch.setattr(os, "environ", dict(variables))
+    choose_network(f"MPICH configure: --with-device={device}")
+    assert os.environ.get("MPIR_CVAR_CH4_NETMOD") == network
 
 
 def test_with_no_mpi_library_one_rank_runs_and_several_get_the_remedy(tmp_path):
