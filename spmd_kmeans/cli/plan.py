@@ -58,8 +58,9 @@ def run(args: argparse.Namespace) -> int:
 def _plan(n: int, d: int, k: int, size: str, dtype: str, scratch: str | None) -> str:
     """Every line is a comment or a directive, so that all of it can go into a batch script."""
     from collectives import InputError
-    from spmd_kmeans.core.memory import Shape, estimate_rank_bytes, fewest_ranks, format_size, parse_size
+    from spmd_kmeans.core.memory import Shape, estimate_rank_bytes, fewest_ranks
     from spmd_kmeans.core.settings import Settings
+    from spmd_kmeans.core.units import format_size, parse_size
 
     if k > n:
         raise InputError(f"k = {k:,} is more than the {n:,} rows")

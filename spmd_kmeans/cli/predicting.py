@@ -3,7 +3,7 @@
 import argparse
 import time
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from spmd_kmeans.cli.messages import predict_summary
 from spmd_kmeans.cli.space import Space, true_own_distances
 from spmd_kmeans.core.memory import MemoryMeter
 from spmd_kmeans.core.records import Clustering
+from spmd_kmeans.core.report import phase_figures, total_figures
 from spmd_kmeans.core.rows import batches, lazy
 from spmd_kmeans.core.scratch import allocate
 from spmd_kmeans.files.outcome import Outcome, passing
@@ -68,10 +69,8 @@ def predict_files(machine: Machine, args: argparse.Namespace) -> None:
             "labels_exact": assignment == "exact",
             **({} if agreement is None else {"label_agreement": agreement}),
             "ranks": machine.size,
-            "peak_rank_bytes": meter.peak(),
-            "rounds": machine.ledger.rounds,
-            "seconds": time.perf_counter() - started,
-            "phases": [asdict(phase) for phase in machine.ledger.phases],
+            **total_figures(machine, meter, started),
+            "phases": phase_figures(machine),
             "inputs": [str(path) for path in args.inputs],
             "standardize": stored.scaling is not None,
             **{key: stored.report[key] for key in INHERITED if key in stored.report},

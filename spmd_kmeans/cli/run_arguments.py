@@ -36,7 +36,7 @@ def add_assignment_argument(group: Any, default: str) -> None:
 
 
 def _size(text: str) -> int:
-    from spmd_kmeans.core.memory import parse_size
+    from spmd_kmeans.core.units import parse_size
 
     if text.isdecimal() and int(text) < FEWEST_BYTES:
         raise argparse.ArgumentTypeError(f"a bare {text} counts bytes; add a unit, such as MiB or GiB")

@@ -15,8 +15,7 @@ from collectives.simulation import ThreadTransport
 from spmd_kmeans.core.effort import EFFORTS
 from spmd_kmeans.core.rows import Rows, in_memory, is_wide
 from spmd_kmeans.core.settings import Settings
-from spmd_kmeans.core.units import format_size as format_size
-from spmd_kmeans.core.units import parse_size as parse_size
+from spmd_kmeans.core.units import format_size
 from spmd_kmeans.runtime import resources
 
 SIGMA_RECORDS = 256
