@@ -39,7 +39,9 @@ def graph_nodes(job: Job, pieces: Pieces, k: int) -> Summary:
 
     A dense clump shrinks to a few nodes, so short neighbour lists can see past it.
     """
-    return pieces.summary(max(pieces.error_at(n_nodes(job, k)), NEGLIGIBLE * pieces.error_at(k)))
+    count = n_nodes(job, k)
+    scratch = job.settings.scratch if count >= pieces.points.blocks.total else None  # as large as the points
+    return pieces.summary(max(pieces.error_at(count), NEGLIGIBLE * pieces.error_at(k)), scratch)
 
 
 def _move(machine: Machine, old: Blocks, new: Blocks, *columns: Array) -> list[Array]:
