@@ -5,6 +5,7 @@ import os
 import time
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple, NoReturn, Protocol
 
 import numpy as np
@@ -77,8 +78,10 @@ class MpiTransport:
         self.size: int = comm.Get_size()
 
     def pass_headers(self, parcel: Parcel, error: Exception | None = None) -> None:
-        request = self._start(parcel)
-        # MPI's own wait spins, which starves the awaited rank when ranks outnumber cores.
+        self._wait(self._start(parcel), error)
+
+    def _wait(self, request: Any, error: Exception | None = None) -> None:
+        """MPI's own wait spins, which starves the awaited rank when ranks outnumber cores."""
         started = time.perf_counter()
         while not request.Test():
             waited = time.perf_counter() - started
@@ -108,13 +111,22 @@ class MpiTransport:
 
     def duplicate(self) -> "MpiTransport":
         """Collective. The same ranks, out of reach of the caller's own messages. `free` it after use."""
-        return MpiTransport(self.comm.Dup(), self.patience)
+        self.node_ranks()  # so that this and all later duplicates inherit them
+        comm, request = self.comm.Idup()
+        self._wait(request)
+        return MpiTransport(comm, self.patience)
 
-    def on_this_node(self) -> "MpiTransport":
-        """Collective. The ranks that share this one's memory. `free` it after use."""
+    def node_ranks(self) -> list[int]:
+        """Collective. The ranks that share this one's memory. MPI spins for them, so `comm` keeps them."""
         from mpi4py import MPI
 
-        return MpiTransport(self.comm.Split_type(MPI.COMM_TYPE_SHARED))
+        if self.comm.Get_attr(_node_key()) is None:
+            node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+            inner, outer = node.Get_group(), self.comm.Get_group()
+            self.comm.Set_attr(_node_key(), inner.Translate_ranks(None, outer))
+            for handle in (inner, outer, node):
+                handle.free()
+        return self.comm.Get_attr(_node_key())
 
     def free(self) -> None:
         self.comm.Free()
@@ -165,6 +177,13 @@ class MpiTransport:
             self._all_to_all(Parcel(np.concatenate(sources), staged, *layout))
             for target, start in zip(targets, starts, strict=True):
                 target[:] = staged[start : start + len(target)]
+
+
+@cache
+def _node_key() -> int:
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval(copy_fn=lambda comm, key, ranks: ranks)
 
 
 def connect(comm: Any = None) -> Transport:

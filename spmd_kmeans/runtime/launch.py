@@ -47,21 +47,19 @@ def _one_blas_thread() -> AbstractContextManager[Any]:
     return nullcontext() if _blas_threads_are_set() else _thread_pools().limit(limits=1, user_api="blas")
 
 
-def _node_share(transport: MpiTransport | None) -> tuple[float, int]:
+def _node_share(machine: Machine, transport: MpiTransport | None) -> tuple[float, int]:
     """Collective. This rank's part of the cores it is bound to, and the number of ranks on its node."""
     import numpy as np
 
-    from collectives import Machine, all_gather
     from collectives.launcher import copies_on_node
 
     cores = resources.allowed_cores()
     if transport is None:
         bound = len(cores) < (os.cpu_count() or 1)
         return len(cores) / (1 if bound else copies_on_node()), copies_on_node()
-    node = transport.on_this_node()
-    users = np.bincount(all_gather(Machine(node), np.array(cores)))
-    node.free()
-    return float((1 / users[cores]).sum()), node.size
+    node = transport.node_ranks()
+    users = np.bincount(machine.multicast(node, np.array(cores), "cores"))
+    return float((1 / users[cores]).sum()), len(node)
 
 
 def _equip(machine: Machine, transport: MpiTransport | None, threads: int | None, memory: int | None) -> None:
@@ -70,7 +68,7 @@ def _equip(machine: Machine, transport: MpiTransport | None, threads: int | None
 
     from collectives import InputError, all_reduce
 
-    cores, neighbours = _node_share(transport)
+    cores, neighbours = _node_share(machine, transport)
     for name, value in (("threads", threads), ("memory", memory)):
         if value is not None and (not isinstance(value, Integral) or isinstance(value, bool) or value < 1):
             raise InputError(f"{name} must be a whole number of at least 1; got {value!r}")

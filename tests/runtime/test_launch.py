@@ -13,6 +13,7 @@ from jobs import COMMAND, is_alive, messages, mpirun, run, save_blobs, started, 
 
 from collectives import InputError, all_reduce
 from collectives.launcher import VARIABLES, choose_network
+from collectives.transport import MpiTransport
 from spmd_kmeans.runtime import resources
 from spmd_kmeans.runtime.launch import IDLE_RANK_BYTES, library_machine
 
@@ -218,6 +219,17 @@ def test_a_waiting_rank_leaves_its_core_to_the_others(machine):
         time.sleep(0.5)
     all_reduce(machine, 1)
     assert time.thread_time() - before < 0.15
+
+
+@pytest.mark.mpi
+def test_a_communicator_knows_its_own_node_ranks_and_not_its_parents(machine):
+    world = machine.transport
+    assert world.node_ranks() == list(range(machine.size))
+    half = MpiTransport(world.comm.Split(machine.rank % 2))
+    twin = half.duplicate()
+    assert twin.node_ranks() == half.node_ranks() == list(range(half.size))
+    twin.free()
+    half.free()
 
 
 @pytest.mark.mpi
