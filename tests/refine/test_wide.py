@@ -65,6 +65,15 @@ def test_the_result_is_true_and_the_same_on_any_ranks(options):
         assert_true(alone, ROWS, 400, options.get("weights"))
 
 
+def test_center_moves_on_a_whole_board_are_the_same_in_fewer_rounds(monkeypatch):
+    weights = np.random.default_rng(1).lognormal(0, 1, len(ROWS))
+    sharded = fit(ROWS, 400, ranks=3, weights=weights)
+    monkeypatch.setattr("spmd_kmeans.refine.wide.board.FEWEST_RANKS", 3)
+    whole = fit(ROWS, 400, ranks=3, weights=weights)
+    assert_same(sharded, whole)
+    assert whole.report["rounds"] < sharded.report["rounds"] - 100
+
+
 def test_sharded_centers_change_nothing(monkeypatch):
     expected = fit(ROWS, 400)
     for name in ("geometry.fetch.SMALL_TABLE", "geometry.sums.SMALL_TABLE", "search.groups.LARGEST_BATCH"):

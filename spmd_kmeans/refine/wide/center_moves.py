@@ -15,6 +15,7 @@ from spmd_kmeans.geometry.sums import Frame
 from spmd_kmeans.kernels.draws import random_bits, uniform
 from spmd_kmeans.kernels.integers import word_product
 from spmd_kmeans.kernels.rows import bare_kernel
+from spmd_kmeans.refine.wide.board import Board
 from spmd_kmeans.refine.wide.clusters import Lists, Sums
 from spmd_kmeans.refine.wide.point_moves import TASK_BYTES
 from spmd_kmeans.refine.wide.words import MASS, SCALE, WORD_LENGTH, Words, as_words, to_words
@@ -92,9 +93,11 @@ def _row_products(a: Array, b: Array) -> Array:
 
 def move_centers(sums: Sums, lists: Lists, appetite: Appetite) -> None:
     """Collective. Each closed cluster's number goes to a half of a split one."""
-    cloud, blocks, machine = sums.cloud, sums.blocks, sums.cloud.machine
+    cloud, owners = sums.cloud, sums.blocks
     labels, heirs, parts = lists.labels.copy(), lists.centers[:, 1], chunks(len(lists.labels))
-    plan = Ghosts(machine, blocks, _distinct(lists.centers, blocks.total), "cluster costs")
+    plan = Ghosts(cloud.machine, owners, _distinct(lists.centers, owners.total), "cluster costs")
+    board = Board(cloud.machine, owners, plan)
+    machine, blocks = board.machine, board.blocks
     slot_of = np.zeros(blocks.total, np.int32)
     slot_of[plan.ids] = np.arange(len(plan.ids))
     own = slot_of[labels]
@@ -106,36 +109,37 @@ def move_centers(sums: Sums, lists: Lists, appetite: Appetite) -> None:
             masses, clusters = cloud.masses(part), own[part].astype(np.int64)
             for column, term in zip(local, terms, strict=True):
                 np.add.at(column, clusters, np.rint(np.clip(masses * term(part), 0, MOST_UNITS)))
-        return plan.push(local.T, np.zeros((blocks.n_local, len(terms)))).clip(max=MOST_UNITS).T
+        return plan.push(local.T, np.zeros((owners.n_local, len(terms)))).clip(max=MOST_UNITS).T
 
     def in_units(costs: Array) -> Callable[[slice], Array]:
         return lambda part: costs[part].astype(np.float64) / COST_UNIT
 
-    errors, losses = totals(in_units(lists.errors), in_units(lists.margins)) * COST_UNIT
+    costs = totals(in_units(lists.errors), in_units(lists.margins)) * COST_UNIT
+    errors, losses, counts, masses = board.post(*costs, sums.counts, sums.masses)
     worries = errors * (0.5 + uniform(appetite.seed, blocks.ids))
-    tried = smallest(machine, -worries, 1 + int(appetite.tried * blocks.total), sums.counts > 1)
-    is_tried, held = plan.pull(np.stack([tried, sums.masses], axis=1)).T
+    tried = smallest(machine, -worries, 1 + int(appetite.tried * blocks.total), counts > 1)
+    is_tried, held = board.read(np.stack([tried, masses], axis=1)).T
     picks = np.flatnonzero((is_tried > 0)[own])
     gains, sides = _split(sums, picks, labels[picks], appetite)
 
     # A far point is often best off alone, which 2-means from an even cut does not find.
     def alone(part: slice) -> Array:
-        masses, whole = cloud.masses(part), held[own[part]]
-        return masses * lists.errors[part] * (whole / np.maximum(whole - masses, 1)) * (whole > masses)
+        mass, whole = cloud.masses(part), held[own[part]]
+        return mass * lists.errors[part] * (whole / np.maximum(whole - mass, 1)) * (whole > mass)
 
     farthest = np.zeros(len(plan.ids))
     for part in parts:
         np.maximum.at(farthest, own[part], alone(part))
-    farthest = plan.push(farthest, np.zeros(blocks.n_local), np.maximum)
+    gains, farthest = board.post(gains, plan.push(farthest, np.zeros(owners.n_local), np.maximum))
     farthest[farthest <= gains] = 0
     gains = np.maximum(gains, farthest)
 
     # With all offers in one order, as many losses lie below place k as gains lie above it.
     offers = np.stack([losses, np.where(gains > 0, gains * appetite.optimism, -1)], axis=1)
-    closing = smallest(machine, offers.reshape(-1), blocks.total)[::2] | (sums.counts == 0)
-    ranks = plan.pull(np.where(closing, losses * (1 + 1e-6 * uniform(appetite.seed, blocks.ids)), np.inf))
-    (threatened,) = totals(lambda part: ranks[slot_of[heirs[part]]] <= ranks[own[part]])
-    closing &= threatened <= SHARED * sums.masses
+    closing = smallest(machine, offers.reshape(-1), blocks.total)[::2] | (counts == 0)
+    ranks = board.read(np.where(closing, losses * (1 + 1e-6 * uniform(appetite.seed, blocks.ids)), np.inf))
+    (threatened,) = board.post(*totals(lambda part: ranks[slot_of[heirs[part]]] <= ranks[own[part]]))
+    closing &= threatened <= SHARED * masses
     splitting = smallest(machine, -gains, int(all_reduce(machine, closing.sum())), (gains > 0) & ~closing)
     _, pairs = number(machine, splitting)
     if not pairs.total:
@@ -144,7 +148,7 @@ def move_centers(sums: Sums, lists: Lists, appetite: Appetite) -> None:
     (freed,) = place(machine, pairs, number(machine, closing)[0][closing], blocks.ids[closing])
     fates = np.stack([np.where(closing, -2.0, -1.0), farthest], axis=1)
     fates[splitting, 0] = freed
-    fate, lone = plan.pull(fates).T
+    fate, lone = board.read(fates).T
 
     leaving = np.zeros(len(labels), bool)
     leaving[picks] = sides
