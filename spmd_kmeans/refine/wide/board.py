@@ -25,7 +25,7 @@ class Board:
         self.blocks = Blocks.even(self.machine, owners.total) if self._is_whole else owners
 
     def post(self, *owned: Array) -> Array:
-        """Collective, at most one round. The owners' columns, as float64 columns of the board."""
+        """Collective. The owners' columns, as float64 columns of the board."""
         table = np.stack(owned, axis=1, dtype=np.float64)
         if self._is_whole:
             table = all_gather(self._machine, table, "cluster table", starts=self._owners.starts)
